@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ddot.studies import study as study
     from ddot_model.data.data_file import DataFile as DataFile
     from ddot_model.data.image import Image as Image
+    from ddot_model.ends import Matched as Matched
     from ddot_model.errors import DdotError as DdotError
     from ddot_model.errors import ProblemError as ProblemError
     from ddot_model.errors import Unavailable as Unavailable
@@ -71,6 +72,7 @@ _HOMES = {
     "linear_quadratic": "ddot_model.linear_system",
     "Density": "ddot_model.marginals.density",
     "Gaussian": "ddot_model.marginals.gaussian",
+    "Matched": "ddot_model.ends",
     "Mixture": "ddot_model.marginals.simple",
     "Points": "ddot_model.marginals.simple",
     "Uniform": "ddot_model.marginals.simple",

@@ -1,38 +1,90 @@
 """What a problem consists of, once it has been read and checked."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from ddot_model.constraints import Constraint, Limit
+from ddot_model.ends import Match
+from ddot_model.errors import Unavailable
 from ddot_model.grid import Grid
 from ddot_model.marginals.base import Immutable, Marginal
+from ddot_model.values import FrozenMapping
+
+#: Where an arc of a graph ends: a node, or several with their probabilities.
+Head = str | Mapping[str, float]
 
 
-class Definition(Immutable):
+class _Shared(Immutable):
+    """What problems with states and problems on graphs have in common."""
+
+    steps: int
+    name: str
+    moved: float | None = None
+    constraints: tuple[Constraint, ...] = ()
+    entropy: float = 0.0
+    #: How the first and the last measure match their marginals (internal).
+    matches: tuple[Match, Match] = (Match(), Match())
+    #: The inequalities that `constraints` stand for (internal).
+    limits: tuple[Limit, ...] = ()
+
+    @property
+    def mass(self) -> float:
+        """The amount that `value` is the cost for each unit of.
+
+        It is the total of an exact end, or `moved`, or else 1.
+        """
+        return next((each.total for each in self.matches if each.exact), self.moved or 1.0)
+
+    @property
+    def mass_is_fixed(self) -> bool:
+        """Whether exactly `mass` moves. Otherwise the optimum decides how much (internal)."""
+        return self.moved is not None or any(each.exact for each in self.matches)
+
+
+class Definition(_Shared):
     """The parts of a `Problem`, which documents them."""
 
     states: Mapping[sp.Symbol, tuple[float, float]]
     controls: Mapping[sp.Symbol, tuple[float, float]]
     dynamics: Mapping[sp.Symbol, sp.Expr]
     cost: sp.Expr
-    steps: int
     initial: Marginal
-    target: Marginal
-    parameters: Mapping[str, float]
+    target: Marginal | None
+    parameters: Mapping[str, Any]
     forbidden: tuple[Boolean, ...]
     periodic: tuple[sp.Symbol, ...]
     grid: Grid
-    name: str
+    terminal_cost: sp.Expr | None = None
+    max_density: float | None = None
+    noise: Mapping[sp.Symbol, Marginal] = FrozenMapping()
+    #: The values of each control that takes finitely many (internal).
+    control_values: Mapping[sp.Symbol, tuple[float, ...]] = FrozenMapping()
+
+    @property
+    def goal(self) -> Marginal:
+        """The target, for code that cannot do without one (internal)."""
+        if self.target is None:
+            raise Unavailable("it needs a target, and this problem has a free end")
+        return self.target
+
+    @property
+    def marginals(self) -> tuple[Marginal, ...]:
+        """The initial marginal and, if there is one, the target (internal)."""
+        return (self.initial,) if self.target is None else (self.initial, self.target)
 
 
-class GraphDefinition(Immutable):
+class GraphDefinition(_Shared):
     """The parts of a `GraphProblem`, which documents them."""
 
-    arcs: tuple[tuple[str, str, float], ...]
-    steps: int
+    arcs: tuple[tuple[str, Head, float], ...]
     initial: Mapping[str, float]
-    target: Mapping[str, float]
+    target: Mapping[str, float] | None
     default_cost: float | None
-    name: str
     nodes: tuple[str, ...]
+    wait: float | None
+    terminal_cost: Mapping[str, float] | None
+    #: The capacity of each arc that has one, by its place in `arcs`.
+    capacities: Mapping[int, float]

@@ -36,7 +36,7 @@ def linear_quadratic(
     *,
     steps: int,
     initial: Any,
-    target: Any,
+    target: Any = None,
     N: Any = None,
     drift: Any = None,
     grid: Grid | Counts | None = None,
@@ -108,6 +108,8 @@ class LinearProblem(Problem):
             matrices = {key: own.pop(key) for key in _MATRICES if key in own}
             return Problem.replace(self.replace(**matrices), **own, **changes)
         kept = {**self._given, **{key: getattr(self, key) for key in _SETTINGS}}
+        for place, match in zip(("initial", "target"), self.matches, strict=True):
+            kept[place] = match.around(kept[place])
         if hasattr(own.get("A"), "dt"):
             del kept["B"]
         return linear_quadratic(**kept | own)
@@ -155,6 +157,10 @@ class LinearProblem(Problem):
     @cached_property
     def system(self) -> System:
         return _LinearSystem(self)
+
+    @property
+    def disturbed(self) -> System:
+        return self.system
 
     @cached_property
     def actuation(self) -> Actuation | None:

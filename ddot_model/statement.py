@@ -1,12 +1,15 @@
 """A whole problem written out, as labelled formulas or as HTML."""
 
 import html
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from ddot_model.definition import Definition, GraphDefinition
+from ddot_model.constraints import Constraint
+from ddot_model.definition import Definition, GraphDefinition, Head
+from ddot_model.ends import Match
 from ddot_model.marginals.base import Marginal
 from ddot_model.marginals.density import Density
 from ddot_model.marginals.gaussian import Gaussian
@@ -28,14 +31,74 @@ def problem_lines(problem: Definition | GraphDefinition) -> list[tuple[str, Form
     total = Formula("sum over k = 0..@n of", r"\sum_{k=0}^{@n}").fill(n=numbers(problem.steps - 1))
     if isinstance(problem, GraphDefinition):
         cost = Formula("E[@s cost(x[k], x[k+1])]", r"\mathbb{E}@s \mathrm{cost}(x_k, x_{k+1})")
-        return [("minimise", cost.fill(s=total))]
+        return [("minimise", cost.fill(s=total)), *_objective_lines(problem)]
     if len(problem.states) > MOST_STATES:
         size = words(f"{len(problem.states)} states and {len(problem.controls)} controls")
-        lines = [("minimise", Formula("E[@s L]", r"\mathbb{E}@s L").fill(s=total)), ("over", size)]
+        lines = [("minimise", Formula("E[@s L]", r"\mathbb{E}@s L").fill(s=total))]
+        lines += [*_objective_lines(problem), ("over", size)]
     else:
         cost = Formula("E[@s (@c)]", r"\mathbb{E}@s \left(@c\right)")
-        lines = [("minimise", cost.fill(s=total, c=formula(problem.cost))), *_system_lines(problem)]
-    return [*lines, ("initial", _marginal(problem.initial)), ("target", _marginal(problem.target))]
+        lines = [("minimise", cost.fill(s=total, c=formula(problem.cost)))]
+        lines += [*_objective_lines(problem), *_system_lines(problem), *_side_lines(problem)]
+    ends = zip(
+        ("initial", "target"), (problem.initial, problem.target), problem.matches, strict=True
+    )
+    for label, marginal, match in ends:
+        line = words("free") if marginal is None else _marginal(marginal)
+        remark = _match_words(match, problem)
+        lines.append((label, line + words(f" ({remark})") if remark else line))
+    return lines
+
+
+def _objective_lines(problem: Definition | GraphDefinition) -> list[tuple[str, Formula]]:
+    lines = []
+    if isinstance(problem, Definition) and problem.terminal_cost is not None:
+        small = len(problem.states) <= MOST_STATES
+        cost = formula(problem.terminal_cost) if small else words("a cost")
+        lines.append(("plus", cost + words(" on the last state")))
+    if problem.entropy:
+        entropy = words(" times the entropy of each control, given its state")
+        lines.append(("minus", numbers(problem.entropy) + entropy))
+    return lines + ([("moved", numbers(problem.moved))] if problem.moved else [])
+
+
+def _side_lines(problem: Definition) -> list[tuple[str, Formula]]:
+    lines = []
+    if problem.max_density is not None:
+        limit = Formula("density <= @d", r"\text{density} \le @d").fill(
+            d=numbers(problem.max_density)
+        )
+        lines.append(limit + words(" between the ends"))
+    for each in problem.constraints:
+        letter = "E" if isinstance(each.expected, sp.Expr) else "P"
+        line = Formula(f"{letter}[@q]", rf"\mathbb{{{letter}}}\left[@q\right]")
+        line = line.fill(q=formula(each.expected))
+        for bound, text, latex in ((each.at_most, "<=", r"\le"), (each.at_least, ">=", r"\ge")):
+            if bound is not None:
+                relation = Formula(f" {text} ", latex)
+                lines.append(line + relation + formula(bound) + words(f" {_when(each)}"))
+    return [("" if index else "subject to", line) for index, line in enumerate(lines)]
+
+
+def _when(constraint: Constraint) -> str:
+    stages = constraint.stages
+    if stages is None:
+        return "summed over the stages" if constraint.summed else "at each stage"
+    run = len(stages) > 3 and stages[-1] - stages[0] == len(stages) - 1
+    which = f"{stages[0]} to {stages[-1]}" if run else ", ".join(map(str, stages))
+    return f"{'summed over' if constraint.summed else 'at'} k = {which}"
+
+
+def _match_words(match: Match, problem: Definition | GraphDefinition) -> str:
+    """What a statement adds to a marginal; nothing for an exact one of no particular mass."""
+    kinds = {
+        "at-most": "at most",
+        "kl": f"or another, at {match.penalty or 0:g} times their KL divergence",
+        "covariance-at-most": "with this mean, and at most this covariance",
+    }
+    parts = [kinds[match.kind]] if match.kind in kinds else []
+    amounts = match.mass or (parts and isinstance(problem, Definition) and match.total != 1)
+    return "; ".join([f"mass {match.total:g}"] * bool(amounts) + parts)
 
 
 def problem_html(problem: Definition | GraphDefinition) -> str:
@@ -54,11 +117,33 @@ def graph_lines(problem: GraphDefinition) -> list[tuple[str, str]]:
         more = f", and {len(texts) - MOST_ENTRIES:,} more" * (len(texts) > MOST_ENTRIES)
         return ", ".join(texts[:MOST_ENTRIES]) + more
 
-    lines = [("arcs", some([f"{tail} -> {head} ({cost:g})" for tail, head, cost in problem.arcs]))]
+    def by_node(values: Mapping[str, float]) -> str:
+        return some([f"{node}: {value:g}" for node, value in values.items()])
+
+    def arc(index: int, tail: str, head: Head, cost: float) -> str:
+        end = head if isinstance(head, str) else f"{{{by_node(head)}}}"
+        most = problem.capacities.get(index)
+        return f"{tail} -> {end} ({cost:g}{'' if most is None else f', at most {most:g}'})"
+
+    lines = [("arcs", some([arc(index, *each) for index, each in enumerate(problem.arcs)]))]
+    if problem.wait is not None:
+        lines.append(("waiting", f"{problem.wait:g}"))
     if problem.default_cost is not None:
         lines.append(("other pairs", f"{problem.default_cost:g}"))
-    for label, weights in (("initial", problem.initial), ("target", problem.target)):
-        lines.append((label, some([f"{node}: {weight:g}" for node, weight in weights.items()])))
+    if problem.terminal_cost is not None:
+        lines.append(("terminal cost", by_node(problem.terminal_cost)))
+    for each in problem.constraints:
+        for bound, side in ((each.at_most, "most"), (each.at_least, "least")):
+            if bound is not None:
+                mean = f"the mean of {{{by_node(each.expected)}}}"
+                lines.append(("subject to", f"{mean} is at {side} {bound:g} {_when(each)}"))
+    ends = zip(
+        ("initial", "target"), (problem.initial, problem.target), problem.matches, strict=True
+    )
+    for label, weights, match in ends:
+        remark = _match_words(match, problem)
+        text = "free" if weights is None else by_node(weights)
+        lines.append((label, f"{text} ({remark})" if remark else text))
     return lines
 
 
@@ -72,9 +157,15 @@ def _system_lines(problem: Definition) -> list[tuple[str, Formula]]:
     bounds = [
         (wraps if v in problem.periodic else within).fill(v=formula(v), a=numbers(a), b=numbers(b))
         for v, (a, b) in [*problem.states.items(), *problem.controls.items()]
-        if np.isfinite([a, b]).any()
+        if np.isfinite([a, b]).any() and v not in problem.control_values
     ]
+    for u, own in problem.control_values.items():
+        some = listed([*map(numbers, own)]) if len(own) <= MOST_ENTRIES else numbers(own)
+        bounds.append(Formula("@v in {@s}", r"@v \in \{@s\}").fill(v=formula(u), s=some))
     lines += [("bounds", listed(bounds))] if bounds else []
+    for w, law in problem.noise.items():
+        drawn = Formula("@w ~ @d", r"@w \sim @d").fill(w=formula(w), d=_marginal(law))
+        lines.append(("noise", drawn))
     lines += [("forbidden", formula(region)) for region in problem.forbidden]
     values = [
         Formula("@p = @v", "@p = @v").fill(p=formula(sp.Symbol(name)), v=numbers(value))

@@ -84,7 +84,7 @@ def _graph_judge(solution: Solution) -> Callable[[_Move], str | None]:
     assert isinstance(problem, GraphProblem)
     costs: dict[tuple[str, str], float] = {}
     for tail, head, cost in problem.arcs:
-        costs[tail, head] = min(cost, costs.get((tail, head), math.inf))
+        costs[tail, str(head)] = min(cost, costs.get((tail, str(head)), math.inf))
 
     def fault(move: _Move) -> str | None:
         tail, head = names[move.tail], names[move.head]

@@ -63,7 +63,7 @@ def derive(problem: AnyProblem) -> Derivation:
         best = -equation.xreplace({u: sp.S.Zero}) / equation.diff(u)
         cost = _tidy(total.xreplace({u: best}), x, y)
 
-    (mean_a, std_a), (mean_b, std_b) = map(_mean_and_std, (problem.initial, problem.target))
+    (mean_a, std_a), (mean_b, std_b) = map(_mean_and_std, (problem.initial, problem.goal))
     E, F, G = (cost.diff(*pair) / 2 for pair in ((x, x), (x, y), (y, y)))
     squares = sp.factor(cost.xreplace({x: mean_a, y: mean_b}) + E * std_a**2 + G * std_b**2)
     optimum = squares - 2 * sp.Abs(sp.factor(F), evaluate=F.is_number) * std_a * std_b
@@ -80,7 +80,7 @@ def _suitable(problem: Problem) -> Problem:
         raise Unavailable("it needs affine dynamics and a quadratic cost")
     if np.isfinite([system.state_bounds, system.control_bounds]).any() or problem.forbidden:
         raise Unavailable("it needs a state and a control without bounds")
-    shapes = {type(each) for each in (problem.initial, problem.target) if _mean_and_std(each)[1]}
+    shapes = {type(each) for each in (problem.initial, problem.goal) if _mean_and_std(each)[1]}
     if len(shapes) > 1:
         raise Unavailable("it needs marginals of one shape: both Gaussian, or both uniform")
     symbols = len((f.free_symbols | L.free_symbols) - {*variables, system.k})

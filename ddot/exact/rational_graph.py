@@ -48,14 +48,14 @@ def rational_graph(instance: Instance) -> RationalGraph:
     if isinstance(problem, GraphProblem):
         ends = [
             [rational(w.get(n, 0.0)) for n in problem.nodes]
-            for w in (problem.initial, problem.target)
+            for w in (problem.initial, problem.target or {})
         ]
     elif problem.periodic:
         raise Unavailable("it needs states that are not periodic")
     else:
         ends = [
             _masses(problem.initial, graph.layers[0]),
-            _masses(problem.target, graph.layers[-1]),
+            _masses(problem.goal, graph.layers[-1]),
         ]
     if graph.size > MOST_ARCS:
         raise Unavailable(f"its {graph.size:,} arcs are above {MOST_ARCS:,}; use a smaller grid")

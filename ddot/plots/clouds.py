@@ -114,12 +114,12 @@ def stage_cloud(solution: Solution, k: int) -> Cloud | None:
     if isinstance(measure, Gaussian):
         return Cloud(measure.mean[None], np.ones(1), gaussian=measure)
     if isinstance(measure, Points):
-        ends = {0: [problem.initial], problem.steps: [problem.target]}
-        sources = ends.get(k, [problem.initial, problem.target])
+        ends = {0: [problem.initial], problem.steps: [problem.goal]}
+        sources = ends.get(k, [problem.initial, problem.goal])
         sampled = any(each.has_density for each in sources)
         return Cloud(problem.system.wrap(measure.points), measure.weights, sampled=sampled)
     layer = solution.graph_of_steps.layers[k]
-    marginals = problem.initial, problem.target
+    marginals = problem.initial, problem.goal
     atoms = all(isinstance(each, Points) and len(each.points) <= _MOST_STEMS for each in marginals)
     if not measure.any():
         return None

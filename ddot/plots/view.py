@@ -73,7 +73,7 @@ class View:
         """The measures at enough stages to fix limits that serve for all."""
         problem = self.problem
         found = {k: self.cloud(k) for k in spread(problem.steps, 13)}
-        for k, marginal in ((0, problem.initial), (problem.steps, problem.target)):
+        for k, marginal in ((0, problem.initial), (problem.steps, problem.goal)):
             found[k] = found[k] or marginal_cloud(problem, marginal)
         return {k: cloud for k, cloud in found.items() if cloud is not None}
 

@@ -1,7 +1,7 @@
 """From a problem file, or the document that it holds, to a problem."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from ddot_model.data.data_file import DataFile, check_path
 from ddot_model.data.image import Image
 from ddot_model.data.scipy_stats import independent, named
 from ddot_model.data.text import read_bytes
+from ddot_model.ends import Matched
 from ddot_model.errors import ProblemError, located, shown, unknown
 from ddot_model.files import schema
 from ddot_model.files.schema import validated
@@ -24,6 +25,10 @@ from ddot_model.marginals.histogram import Histogram
 from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.problem import Problem
 from ddot_model.symbolic.parser import SavedText, plain
+
+_FORMULAS = ("cost", "dynamics", "forbidden", "terminal_cost", "constraints")
+#: The keys at the top of any problem file that add to its objective or its constraints.
+_SHARED = ("terminal_cost", "moved", "constraints", "entropy")
 
 
 def _independent(components: list[Any]) -> Marginal:
@@ -70,46 +75,64 @@ def from_document(document: Mapping[str, Any], folder: Path | None = None) -> An
         return _linear_problem(validated(schema.LinearDocument, document), folder)
     arguments = dict(validated(schema.SystemDocument, document))
     if folder is None:
-        arguments |= {key: _saved(arguments[key]) for key in ("cost", "dynamics", "forbidden")}
-    for place in ("initial", "target"):
-        with located(place):
-            arguments[place] = _marginal(arguments[place], folder)
+        arguments |= {key: _saved(arguments[key]) for key in _FORMULAS}
+    arguments |= _ends(arguments, lambda table: _marginal(table, folder, schema.MATCH_KEYS))
+    for name, table in (noise := dict(arguments["noise"])).items():
+        with located(f"noise.{name}"):
+            noise[name] = _marginal(table, folder)
+    arguments["noise"] = noise
     with located("grid"):
         grid = dict(validated(schema.GridTable, arguments["grid"]))
     arguments["grid"] = Grid(**grid)
     return Problem(**arguments)
 
 
-def _linear_problem(document: schema.LinearDocument, folder: Path | None) -> LinearProblem:
+def _linear_problem(document: schema.LinearDocument, folder: Path | None) -> Problem:
     with located(KEY):
         given = dict(validated(schema.MatricesTable, document.linear_quadratic))
     with located("grid"):
         grid = dict(validated(schema.GridTable, document.grid))
-    ends = {}
-    for place in ("initial", "target"):
-        with located(place):
-            ends[place] = _marginal(getattr(document, place), folder)
-    return LinearProblem(given, document.steps, grid=Grid(**grid), name=document.name, **ends)
+    ends = _ends(dict(document), lambda table: _marginal(table, folder, schema.MATCH_KEYS))
+    problem = LinearProblem(given, document.steps, grid=Grid(**grid), name=document.name, **ends)
+    additions = {key: getattr(document, key) for key in _SHARED if key in document.model_fields_set}
+    return problem.replace(**additions) if additions else problem
 
 
 def _graph_problem(document: schema.GraphDocument) -> GraphProblem:
+    arguments = dict(document)
     with located("graph"):
-        arguments = dict(validated(schema.GraphTable, document.graph))
+        arguments |= dict(validated(schema.GraphTable, arguments.pop("graph")))
+    arguments |= _ends(
+        arguments, lambda table: validated(schema.WeightsTable, table, schema.MATCH_KEYS).weights
+    )
+    return GraphProblem(**arguments)
+
+
+def _ends(document: Mapping[str, Any], read: Callable[[dict[str, Any]], Any]) -> dict[str, Any]:
+    """The arguments `initial` and `target`. `read` turns a table into its marginal."""
+    ends: dict[str, Any] = {"target": None}
     for place in ("initial", "target"):
-        with located(place):
-            arguments[place] = validated(schema.WeightsTable, getattr(document, place)).weights
-    return GraphProblem(steps=document.steps, name=document.name, **arguments)
+        if document[place] is not None:
+            table = dict(document[place])
+            # In an image, `mass` as text says whether dark or light pixels have it.
+            shade = "path" in table and isinstance(table.get("mass"), str)
+            keys = [
+                key for key in schema.MATCH_KEYS if key in table and (key, shade) != ("mass", True)
+            ]
+            match = {key: table.pop(key) for key in keys}
+            with located(place):
+                ends[place] = Matched(read(table), **match) if match else read(table)
+    return ends
 
 
 def _saved(value: Any) -> Any:
     """An expression, or a list or table of them, marked as written by `to_document`."""
 
-    def marked(text: Any) -> Any:
-        return SavedText(text) if isinstance(text, str) else text
-
     if isinstance(value, dict):
-        return {key: marked(text) for key, text in value.items()}
-    return [*map(marked, value)] if isinstance(value, list) else marked(value)
+        return {key: _saved(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [*map(_saved, value)]
+    return SavedText(value) if isinstance(value, str) else value
 
 
 def _beside(folder: Path | None, written: str) -> Path:
@@ -120,7 +143,9 @@ def _beside(folder: Path | None, written: str) -> Path:
     return path if os.path.exists(path) else folder / written.replace("\\", "/")
 
 
-def _marginal(table: Mapping[str, Any], folder: Path | None, depth: int = 0) -> Any:
+def _marginal(
+    table: Mapping[str, Any], folder: Path | None, others: Iterable[str] = (), depth: int = 0
+) -> Any:
     if depth > limits.DOCUMENT_NESTING:
         raise ProblemError(f"nested more than {limits.DOCUMENT_NESTING} levels deep")
     rest = dict(table)
@@ -131,7 +156,7 @@ def _marginal(table: Mapping[str, Any], folder: Path | None, depth: int = 0) -> 
     if kind not in _KINDS:
         raise ProblemError(unknown("kind", kind, _KINDS))
     keys, build = _KINDS[kind]
-    arguments = dict(validated(keys, rest))
+    arguments = dict(validated(keys, rest, others))
     if "path" in arguments:
         arguments["path"] = _beside(folder, arguments["path"])
     if "expression" in arguments and folder is None:
@@ -140,5 +165,5 @@ def _marginal(table: Mapping[str, Any], folder: Path | None, depth: int = 0) -> 
         arguments["components"] = list(arguments["components"])
         for index, component in enumerate(arguments["components"]):
             with located(f"components[{index}]"):
-                arguments["components"][index] = _marginal(component, folder, depth + 1)
+                arguments["components"][index] = _marginal(component, folder, depth=depth + 1)
     return build(**arguments)

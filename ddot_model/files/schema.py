@@ -1,6 +1,6 @@
 """The keys of a problem file. Their values are checked by the objects that they go into."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -79,6 +79,7 @@ class GridTable(Table):
 class GraphTable(Table):
     arcs: list[Any] = []
     default_cost: Any = None
+    wait: Any = None
 
 
 class WeightsTable(Table):
@@ -89,7 +90,11 @@ class _Document(Table):
     name: str = ""
     steps: Any
     initial: dict[str, Any]
-    target: dict[str, Any]
+    target: dict[str, Any] | None = None
+    terminal_cost: Any = None
+    moved: Any = None
+    constraints: Any = ()
+    entropy: Any = None
 
 
 class SystemDocument(_Document):
@@ -100,6 +105,8 @@ class SystemDocument(_Document):
     parameters: dict[str, Any] = {}
     forbidden: Any = ()
     periodic: Any = ()
+    max_density: Any = None
+    noise: dict[str, dict[str, Any]] = {}
     grid: dict[str, Any] = {}
 
 
@@ -122,7 +129,12 @@ class GraphDocument(_Document):
 
 
 #: TOML puts a key into the last table that was opened, which is easily overlooked.
-TOP_KEYS = ("steps", "cost", "forbidden", "periodic")
+TOP_KEYS = (
+    *("steps", "cost", "forbidden", "periodic", "terminal_cost", "moved", "max_density"),
+    "entropy",
+)
+#: What [initial] and [target] may say besides their marginal.
+MATCH_KEYS = ("match", "penalty", "mass")
 _WANTED = {
     "string_type": "text in quotes",
     "dict_type": "a table of key = value",
@@ -132,11 +144,14 @@ _WANTED = {
 T = TypeVar("T", bound=Table)
 
 
-def validated(schema: type[T], table: Mapping[str, Any]) -> T:
-    """`table` as `schema`, or an error about its first fault. Unknown keys are named first."""
+def validated(schema: type[T], table: Mapping[str, Any], others: Iterable[str] = ()) -> T:
+    """`table` as `schema`, or an error about its first fault. Unknown keys are named first.
+
+    `others` are further keys of the table, which have been taken out of it already.
+    """
     for key in table:
         if key not in schema.model_fields:
-            raise ProblemError(unknown_key(str(key), schema))
+            raise ProblemError(unknown_key(str(key), schema, others))
     try:
         return schema.model_validate(dict(table))
     except ValidationError as error:
@@ -151,11 +166,12 @@ def validated(schema: type[T], table: Mapping[str, Any]) -> T:
         raise ProblemError(f"{place}: expected {wanted}, got {shown(fault['input'])}") from None
 
 
-def unknown_key(key: str, schema: type[Table]) -> str:
+def unknown_key(key: str, schema: type[Table], others: Iterable[str] = ()) -> str:
     """Say that `schema` has no such key, and what may be meant."""
     if issubclass(schema, _Document):
         if key in SystemDocument.model_fields:
-            return f"the key {key!r} does not go with [graph]"
+            table = "linear_quadratic" if schema is LinearDocument else "graph"
+            return f"the key {key!r} does not go with [{table}]"
     elif key in TOP_KEYS:
         return f"the key {key!r} belongs at the top of the file, above the first [table]"
-    return unknown("key", key, schema.model_fields)
+    return unknown("key", key, [*schema.model_fields, *others])

@@ -1,6 +1,7 @@
 """From a problem to the document of a problem file."""
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ddot_model.errors import Unavailable
@@ -19,29 +20,69 @@ def to_document(problem: AnyProblem) -> dict[str, Any]:
     """The whole problem, data included, as strict JSON values that `from_document` reads back."""
     document: dict[str, Any] = {"name": problem.name, "steps": problem.steps}
     if isinstance(problem, GraphProblem):
-        return document | {
-            "graph": {"arcs": [*map(list, problem.arcs)], "default_cost": problem.default_cost},
-            "initial": {"weights": dict(problem.initial)},
-            "target": {"weights": dict(problem.target)},
-        }
-    names = (*map(str, problem.states), *map(str, problem.controls), *problem.parameters)
-    rest = {
-        "initial": _marginal(problem.initial, names),
-        "target": _marginal(problem.target, names),
-        "grid": {key: _plain(each) for key, each in vars(problem.grid).items() if each is not None},
-    }
+        return document | _graph(problem)
+    variables = (*problem.states, *problem.controls, *problem.noise)
+    names = (*map(str, variables), *problem.parameters)
+
+    def text(formula: Any) -> str:
+        return expression_text(formula, names)
+
+    rest = _ends(problem, lambda marginal: _marginal(marginal, names))
+    rest["grid"] = {key: _plain(x) for key, x in vars(problem.grid).items() if x is not None}
     if isinstance(problem, LinearProblem):
         return document | problem.to_document() | rest
+    finite = {u.name: {"values": list(each)} for u, each in problem.control_values.items()}
+    additions = {
+        "max_density": problem.max_density,
+        "noise": {w.name: _marginal(law, names) for w, law in problem.noise.items()},
+    }
     return document | {
-        "cost": expression_text(problem.cost, names),
-        "forbidden": [expression_text(region, names) for region in problem.forbidden],
+        "cost": text(problem.cost),
+        "forbidden": [*map(text, problem.forbidden)],
         "periodic": [x.name for x in problem.periodic],
-        "parameters": dict(problem.parameters),
+        "parameters": {name: _plain(each) for name, each in problem.parameters.items()},
         "states": {x.name: _plain(ends) for x, ends in problem.states.items()},
-        "controls": {u.name: _plain(ends) for u, ends in problem.controls.items()},
-        "dynamics": {x.name: expression_text(f, names) for x, f in problem.dynamics.items()},
+        "controls": {u.name: _plain(ends) for u, ends in problem.controls.items()} | finite,
+        "dynamics": {x.name: text(f) for x, f in problem.dynamics.items()},
+        **_additions(problem, text),
+        **{key: each for key, each in additions.items() if each},
         **rest,
     }
+
+
+def _graph(problem: GraphProblem) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return dict(value) if isinstance(value, Mapping) else value
+
+    graph = {"arcs": [[*map(plain, arc)] for arc in problem.written_arcs]}
+    waiting = {} if problem.wait is None else {"wait": problem.wait}
+    return {
+        "graph": {**graph, "default_cost": problem.default_cost, **waiting},
+        **_ends(problem, lambda weights: {"weights": dict(weights)}),
+        **_additions(problem, plain),
+    }
+
+
+def _ends(problem: AnyProblem, table: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+    ends = zip(
+        ("initial", "target"), (problem.initial, problem.target), problem.matches, strict=True
+    )
+    return {place: table(x) | match.keys() for place, x, match in ends if x is not None}
+
+
+def _additions(problem: AnyProblem, written: Callable[[Any], Any]) -> dict[str, Any]:
+    """The keys that a problem has only if it uses them. `written` spells a formula."""
+    constraints = [each.arguments() for each in problem.constraints]
+    for each in constraints:
+        each |= {
+            key: written(each[key]) for key in each.keys() & {"expected", "at_most", "at_least"}
+        }
+        each |= {"stages": list(each["stages"])} if "stages" in each else {}
+    keys = {"moved": problem.moved, "entropy": problem.entropy, "constraints": constraints}
+    cost = problem.terminal_cost
+    return {key: each for key, each in keys.items() if each} | (
+        {} if cost is None else {"terminal_cost": written(cost)}
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -166,11 +166,11 @@ def call(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
 
 
 def substitute(expression: sp.Basic, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Basic:
-    """Replace symbols by `values`, and floats by the fractions that they stand for."""
+    """Replace symbols or other parts by `values`, and floats by the fractions they stand for."""
 
     @cache
     def rebuilt(part: sp.Basic) -> sp.Basic:
-        if part.is_Symbol:
+        if part.is_Symbol or part in values:
             return values.get(part, part)
         if part.is_Float or (part.is_NumberSymbol and part not in (sp.pi, sp.E)):
             return sp.Rational(rational(float(checked(part))))
@@ -181,6 +181,10 @@ def substitute(expression: sp.Basic, values: Mapping[sp.Symbol, sp.Expr]) -> sp.
     return rebuilt(expression)
 
 
-def exact_values(parameters: Mapping[str, float]) -> dict[sp.Symbol, sp.Expr]:
-    """Named numbers in the form that `substitute` takes."""
-    return {symbol(name): sp.Rational(rational(value)) for name, value in parameters.items()}
+def exact_values(parameters: Mapping[str, Any]) -> dict[sp.Symbol, sp.Expr]:
+    """Named numbers in the form that `substitute` takes. Lists of numbers are left out."""
+    return {
+        symbol(name): sp.Rational(rational(value))
+        for name, value in parameters.items()
+        if not isinstance(value, tuple)
+    }

@@ -15,12 +15,19 @@ from sympy.logic.boolalg import Boolean
 from ddot_model import limits
 from ddot_model.errors import ProblemError, shown, unknown
 from ddot_model.symbolic import algebra
+from ddot_model.symbolic.entries import Entry
 from ddot_model.symbolic.meant import widened
-from ddot_model.symbolic.parser import SavedText, parse_condition, parse_expression, plain
+from ddot_model.symbolic.parser import (
+    SavedText,
+    parse_condition,
+    parse_either,
+    parse_expression,
+    plain,
+)
 from ddot_model.symbolic.printing import expression_text
 
 _STRUCTURE = (sp.Add, sp.Mul, sp.Pow, sp.Piecewise, ExprCondPair, Relational)
-_KNOWN = (*_STRUCTURE, sp.And, sp.Or, sp.Not, sp.ITE, *algebra.FUNCTIONS.values())
+_KNOWN = (*_STRUCTURE, sp.And, sp.Or, sp.Not, sp.ITE, Entry, *algebra.FUNCTIONS.values())
 _PENDING = (sp.Derivative, sp.Sum, sp.Product, sp.Integral, sp.Subs, sp.UnevaluatedExpr)
 #: Functions of SymPy that the expression language spells with others.
 _REWRITES: dict[Any, Any] = {
@@ -76,6 +83,13 @@ def as_condition(value: Any, names: Sequence[str]) -> Boolean:
     if isinstance(value, sp.Expr) or not isinstance(value, Boolean):
         raise ProblemError("expected a condition, such as x < 1")
     return _canonical(value, names)
+
+
+def as_quantity(value: Any, names: Sequence[str]) -> sp.Basic:
+    """An expression or a condition in the declared `names`, whichever it is."""
+    value = parse_either(value, names) if isinstance(value, str) else value
+    is_condition = isinstance(value, Boolean | bool) and not isinstance(value, sp.Expr)
+    return (as_condition if is_condition else as_expression)(value, names)
 
 
 def as_number(value: Any) -> float:

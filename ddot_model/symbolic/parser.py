@@ -6,7 +6,7 @@ negation   = ("not" | "~") negation | sum { ("<" | "<=" | ">" | ">=" | "==" | "!
 sum        = product { ("+" | "-") product }
 product    = signed { ("*" | "/") signed }
 signed     = ("+" | "-") signed | atom [ ("^" | "**") signed ]
-atom       = number | name | name "(" list ")" | "(" list ")"
+atom       = number | name | name "[" sum "]" | name "(" list ")" | "(" list ")"
 
 A name that is more than letters, digits and _ stands in backquotes: `x_{1}`.
 """
@@ -23,11 +23,12 @@ from sympy.logic.boolalg import Boolean
 from ddot_model import limits
 from ddot_model.errors import ProblemError, unknown
 from ddot_model.symbolic import algebra
+from ddot_model.symbolic.entries import Entry
 
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME.pattern})"
-    r"|(?P<quoted>`[^`]+`)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>&|~])|(?P<other>\S)"
+    r"|(?P<quoted>`[^`]+`)|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>&|~\[\]])|(?P<other>\S)"
 )
 KEYWORDS = ("and", "or", "not")
 _SUPERSCRIPT = re.compile("[\u207a\u207b]?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
@@ -96,6 +97,12 @@ def parse_expression(text: str, names: Iterable[str] = ()) -> sp.Expr:
 def parse_condition(text: str, names: Iterable[str] = ()) -> Boolean:
     """Read an inequality, or several joined by `and`, `or` and `not`."""
     return _condition(_Parser(text, names).whole())
+
+
+def parse_either(text: str, names: Iterable[str] = ()) -> sp.Basic:
+    """Read an expression or a condition."""
+    value = _Parser(text, names).whole()
+    return value if isinstance(value, Boolean) else _number(value)
 
 
 def _number(value: Any) -> sp.Expr:
@@ -235,11 +242,11 @@ class _Parser:
         if kind == "quoted":
             if text[1:-1] not in self.names:
                 raise ProblemError(unknown("name", text[1:-1], self.names))
-            return self.names[text[1:-1]]
+            return self.named(text[1:-1])
         if self.take("("):
             return self.called(text)
         if text in self.names:
-            return self.names[text]
+            return self.named(text)
         if text in _CONSTANTS:
             return _CONSTANTS[text]
         if text in _CALLS:
@@ -248,6 +255,14 @@ class _Parser:
             if text in name and not NAME.fullmatch(name):
                 raise ProblemError(f"unknown name {text!r}; write {name} in backquotes: `{name}`")
         raise ProblemError(unknown("name", text, self.names))
+
+    def named(self, text: str) -> sp.Expr:
+        if not self.take("["):
+            return self.names[text]
+        index = _number(self.nested(self.sum))
+        if not self.take("]"):
+            raise self.unexpected("an operator or ]")
+        return Entry(self.names[text], index)
 
     def bracketed(self) -> list[Any]:
         values = self.nested(self.listed)

@@ -87,7 +87,7 @@ class Inquiry:
         self._reach()
         problem = self.instance.continuous
         if problem.steps == 1 and all(
-            isinstance(e, Points) for e in (problem.initial, problem.target)
+            isinstance(e, Points) for e in (problem.initial, problem.goal)
         ):
             self._one_step()
         self._try("quantile", self.left / 4)
@@ -116,7 +116,7 @@ class Inquiry:
         if not (seconds := min(_REACH_SECONDS, self.left / 8)):
             return
         problem, deadline = self.instance.continuous, time.monotonic() + seconds
-        ends = problem.initial, problem.target
+        ends = problem.initial, problem.goal
 
         def late() -> bool:
             return time.monotonic() > deadline or self.request.interrupted.is_set()

@@ -24,7 +24,7 @@ def last_resort(instance: Instance) -> Instance:
     problem, grid, notes = instance.continuous, instance.grid, []
     space = Space.of(problem, grid)
     if np.isinf(space.walls).any():
-        ends = [End.of(each, problem.system, space) for each in (problem.initial, problem.target)]
+        ends = [End.of(each, problem.system, space) for each in (problem.initial, problem.goal)]
         box = np.where(
             np.isinf(space.walls), next(growing_boxes(problem, space, ends)), space.walls
         )

@@ -113,7 +113,7 @@ class Survey:
         problem = self.problem
         return (
             End.of(problem.initial, problem.system, self.space),
-            End.of(problem.target, problem.system, self.space),
+            End.of(problem.goal, problem.system, self.space),
         )
 
     def whole_plan(self, box: Floats) -> Plan:

@@ -76,14 +76,14 @@ def too_costly(instance: Instance) -> str | None:
 
 
 def _counts(problem: Problem) -> tuple[int, int]:
-    return point_count(problem.initial, "initial"), point_count(problem.target, "target")
+    return point_count(problem.initial, "initial"), point_count(problem.goal, "target")
 
 
 def build(instance: Instance, run: Run) -> Program:
     problem = instance.continuous
     with premise(), np.errstate(all="ignore"):
         bounds = problem.system.state_bounds
-        initial, target = cloud_of(problem.initial, bounds), cloud_of(problem.target, bounds)
+        initial, target = cloud_of(problem.initial, bounds), cloud_of(problem.goal, bounds)
         found = steering(instance, (initial.outline(), target.outline()))
         if not found.reach.resolved:
             raise Unavailable("the controls move some direction too weakly for double precision")

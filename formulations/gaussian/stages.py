@@ -119,7 +119,7 @@ def check(instance: Instance) -> None:
     """Raise `Unavailable` unless the problem is linear-quadratic between Gaussians."""
     problem = instance.continuous
     _mean_and_covariance(problem.initial, "initial")
-    _mean_and_covariance(problem.target, "target")
+    _mean_and_covariance(problem.goal, "target")
     matrices_of(problem)
 
 
@@ -135,7 +135,7 @@ def read(
     problem: Problem, ends: tuple[Marginal, Marginal] | None = None
 ) -> tuple[Stages, End, End]:
     """The stages about the origin, and both marginals or else `ends`. Bounds are not looked at."""
-    initial, target = map(_end, ends or (problem.initial, problem.target), ("initial", "target"))
+    initial, target = map(_end, ends or (problem.initial, problem.goal), ("initial", "target"))
     steps, n, m = problem.steps, len(problem.states), len(problem.controls)
     given = matrices_of(problem)
     F = np.zeros((steps, 1 + n, 1 + n + m))

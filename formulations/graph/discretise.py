@@ -85,7 +85,7 @@ def laid_out(
     shared = {each: Layer(each.points, names, each) for each in set(layout.lattices) if each}
     start, *inner, end = (shared[each] if each else None for each in layout.lattices)
     first, initial, sent = _end_layer(problem, problem.initial, "initial", start, notes)
-    last, target, wanted = _end_layer(problem, problem.target, "target", end, notes)
+    last, target, wanted = _end_layer(problem, problem.goal, "target", end, notes)
     layers = (first, *filter(None, inner), last)
     if moves is None:
         stages = _rounded_stages(problem, grid, layers)
@@ -234,7 +234,7 @@ def _finite(problem: GraphProblem) -> StagedGraph:
     number = {node: index for index, node in enumerate(problem.nodes)}
     size = len(number)
     tails = np.array([number[arc[0]] for arc in problem.arcs], dtype=np.int64)
-    heads = np.array([number[arc[1]] for arc in problem.arcs], dtype=np.int64)
+    heads = np.array([number[str(arc[1])] for arc in problem.arcs], dtype=np.int64)
     arcs = Arcs(tails, heads, np.array([arc[2] for arc in problem.arcs], dtype=np.float64))
     if problem.default_cost is not None:
         require_memory(100.0 * size**2, f"default_cost on {size:,} nodes", "list the arcs instead")
@@ -243,7 +243,7 @@ def _finite(problem: GraphProblem) -> StagedGraph:
         tails, heads = np.nonzero(unlisted)
         arcs = joined([arcs, Arcs(tails, heads, np.full(len(tails), problem.default_cost))])
     stage = ListedStage.of((size, size), arcs, np.empty((len(arcs.costs), 0)))
-    ends = problem.initial, problem.target
+    ends = problem.initial, problem.target or {}
     given = [np.array([weights.get(node, 0.0) for node in number]) for weights in ends]
     written = tuple(Written(normalised(w), problem.precision, (np.arange(size), w)) for w in given)
     layers = (Layer(np.empty((size, 0)), problem.nodes),) * (problem.steps + 1)

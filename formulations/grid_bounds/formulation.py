@@ -72,7 +72,7 @@ def build(instance: Instance, run: Run) -> BoundsProgram:
     if run.solver_options:
         raise ProblemError(f"{run.solver} takes no solver options")
     problem, system = instance.continuous, instance.continuous.system
-    ends = End.of(problem.initial, system), End.of(problem.target, system)
+    ends = End.of(problem.initial, system), End.of(problem.goal, system)
     if max(len(each.weights) for each in ends) > _MOST_POINTS:
         raise Unavailable(f"it needs at most {_MOST_POINTS:,} points in a marginal")
     # Where nobody asked for this formulation, the grid's counts were meant for others.

@@ -101,7 +101,7 @@ def _reach(problem: Problem, x: Floats, rest: Floats, sizes: Floats, axis: int) 
 def states_on_the_way(problem: Problem, count: int) -> Floats:
     """Seeded states on and round the way from the initial marginal to the target."""
     system, rng = problem.system, np.random.default_rng(0)
-    x, y = (sample_within(each, system, rng, count) for each in (problem.initial, problem.target))
+    x, y = (sample_within(each, system, rng, count) for each in (problem.initial, problem.goal))
     between = x + rng.random((count, 1)) * system.difference(y, x)
     sizes = Scales.of(problem, np.vstack([x, y])).states
     moved = system.wrap(between + sizes * rng.uniform(-0.3, 0.3, x.shape))

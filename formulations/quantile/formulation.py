@@ -109,7 +109,7 @@ def solve(program: QuantileProgram, run: Run) -> _Answer:
 
 def _may_strand(problem: Problem) -> float:
     """The mass that may be dropped: that of a tail or of rounding, but no weighted point."""
-    ends = problem.initial, problem.target
+    ends = problem.initial, problem.goal
     written = [
         end.weights for end in ends if isinstance(end, Points) and not isinstance(end, Atoms)
     ]
@@ -155,7 +155,7 @@ def certify(instance: Instance, program: QuantileProgram, answer: _Answer, run: 
 def _program(problem: Problem) -> QuantileProgram:
     assert problem.actuation is not None
     bounds = problem.system.state_bounds[0]
-    initial, target = (Quantiles.of(each, bounds) for each in (problem.initial, problem.target))
+    initial, target = (Quantiles.of(each, bounds) for each in (problem.initial, problem.goal))
     bulk = np.concatenate([each.at(np.array([1e-4, 1 - 1e-4])) for each in (initial, target)])
     scales = Scales.of(problem, np.linspace(bulk.min(), bulk.max(), 64)[:, None])
     if special_at_rest(problem, scales).any():

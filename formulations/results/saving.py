@@ -46,7 +46,8 @@ def problem_record(problem: AnyProblem) -> dict[str, Any]:
     """The document of a problem file, with the bulk of its data as arrays."""
     document = to_document(problem)
     if isinstance(problem, Problem):
-        document |= {place: _with_arrays(document[place]) for place in ("initial", "target")}
+        ends = document.keys() & {"initial", "target"}
+        document |= {place: _with_arrays(document[place]) for place in ends}
     return document
 
 

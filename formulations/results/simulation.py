@@ -70,7 +70,7 @@ def simulate(problem: Problem, policy: Policy, samples: int, seed: int) -> Simul
         broken |= system.forbids(k, x, u) | system.forbids_state(k + 1, y)
         states.append(y)
         controls.append(u)
-    target, again = (_draw(problem.target, system, rng, count) for _ in range(2))
+    target, again = (_draw(problem.goal, system, rng, count) for _ in range(2))
     return Simulation(
         states=read_only(np.stack(states, axis=1)),
         controls=read_only(np.stack(controls, axis=1)),

@@ -66,14 +66,14 @@ class Move:
 def state_frame(problem: Problem) -> Frame:
     """The states, scaled by their bounds or else by where the marginals lie."""
     system = problem.system
-    extents = np.array([problem.initial.extent(), problem.target.extent()])
+    extents = np.array([problem.initial.extent(), problem.goal.extent()])
     middles, spreads = extents.mean(axis=2), np.diff(extents)[..., 0] / 6
     low, high = (middles - spreads).min(axis=0), (middles + spreads).max(axis=0)
     width = np.where(high > low, high - low, (high - low).max() or 2.0)
     usual = (low + high)[:, None] / 2 + width[:, None] * [-0.5, 0.5]
     box, variables = system.state_bounds, (*system.x, *system.u)
     quadratic = has_degree(system.f, variables, 1) and has_degree([system.L], variables, 2)
-    gaussian = isinstance(problem.initial, Gaussian) and isinstance(problem.target, Gaussian)
+    gaussian = isinstance(problem.initial, Gaussian) and isinstance(problem.goal, Gaussian)
     room = _ROOMY_FOR_GAUSSIANS if gaussian else _ROOMY
     roomy = (np.diff(box)[:, 0] > room * width).all() and not system.periodic.any()
     free = np.isinf(system.control_bounds).all() and system.forbidden == sp.false

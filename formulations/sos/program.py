@@ -162,7 +162,7 @@ def build_program(
         terms=terms,
         stages=tuple(inequalities) * stages.repeats,
         initial=moments(problem.initial, terms, states, problem.system),
-        target=moments(problem.target, terms, states, problem.system),
+        target=moments(problem.goal, terms, states, problem.system),
         unit=float(unit),
         offsets=np.tile(offsets, stages.repeats),
         least_costs=np.tile(least, stages.repeats),

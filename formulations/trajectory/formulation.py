@@ -43,7 +43,7 @@ _FAR_TAILS = 5e-4
 
 def check(instance: Instance) -> None:
     problem = instance.continuous
-    ends = (as_points(each, problem, _MOST_SAMPLES) for each in (problem.initial, problem.target))
+    ends = (as_points(each, problem, _MOST_SAMPLES) for each in (problem.initial, problem.goal))
     if None in ends:
         _require_steerable(problem)
 

@@ -57,7 +57,7 @@ def _on_one_graph(
         for k in range(problem.steps):
             arrivals = line.drifted(k, arrivals)
         # Cells that the sources' own drift onto let that mass do nothing all the way.
-        targets = _cells(problem.target, line, arrivals if ends[0] is None else np.empty(0))
+        targets = _cells(problem.goal, line, arrivals if ends[0] is None else np.empty(0))
     graph = line.graph(sources.points[:, 0], targets.points[:, 0])
     run.progress(f"pair costs on {max(layer.size for layer in graph.layers):,} nodes")
     table = pair_costs(graph, graph.sources)

@@ -50,7 +50,7 @@ def program_of(problem: Problem, samples: int | None = None, seed: int = 0) -> T
     samples = samples or (
         64 if len(problem.states) == 1 else 128 if len(problem.states) == 2 else 256
     )
-    exact = [as_points(each, problem, samples) for each in (problem.initial, problem.target)]
+    exact = [as_points(each, problem, samples) for each in (problem.initial, problem.goal)]
     sources, targets = (samples if each is None else len(each.points) for each in exact)
     convex = why_not_convex(problem) is None
     return TrajectoryProgram(
@@ -76,6 +76,6 @@ def ends_of(
     count = program.samples * max(32, count // program.samples)
     sources, targets = (
         as_points(each, problem, program.samples) or cloud(each, problem.system, rng, count)
-        for each in (problem.initial, problem.target)
+        for each in (problem.initial, problem.goal)
     )
     return sources, targets

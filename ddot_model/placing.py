@@ -1,0 +1,75 @@
+"""The marginals and the noise of a problem, from what its user passed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddot_model.data.coercion import as_marginal
+from ddot_model.definition import Definition
+from ddot_model.ends import Match, unwrapped
+from ddot_model.errors import ProblemError, located
+from ddot_model.marginals.base import Marginal
+from ddot_model.marginals.density import Density
+from ddot_model.marginals.gaussian import Gaussian
+from ddot_model.marginals.histogram import Histogram
+from ddot_model.marginals.simple import Mixture, Points
+from ddot_model.marginals.slabs import components
+from ddot_model.marginals.within import fitted
+
+_CELLS_FOR_A_MEAN = 2**16
+
+
+class Placed(NamedTuple):
+    """One end: its marginal within the bounds, the same as it was read, and its match."""
+
+    marginal: Marginal | None
+    uncut: Marginal | None
+    match: Match
+
+
+def placed(problem: Definition, value: Any, place: str) -> Placed:
+    """The argument `initial` or `target` of a problem whose states are known."""
+    names, bounds = [x.name for x in problem.states], np.array(list(problem.states.values()))
+    given_box = problem.grid.bounds
+    box = bounds if given_box is None else np.where(np.isinf(bounds), given_box, bounds)
+    wraps = np.array([x in problem.periodic for x in problem.states])
+    numbers = {name: x for name, x in problem.parameters.items() if not isinstance(x, tuple)}
+    with located(place):
+        value, match = unwrapped(value, place)
+        if match.kind == "free":
+            return Placed(None, None, match)
+        uncut = as_marginal(value, names, box)
+        walls = np.where(wraps[:, None], [-np.inf, np.inf], bounds)
+        marginal = fitted(uncut.on(names, box, numbers), names, walls)
+        if match.kind == "covariance-at-most" and not isinstance(marginal, Gaussian):
+            raise ProblemError("match: covariance-at-most needs a Gaussian target")
+    weights = marginal.given_weights if isinstance(marginal, Points | Histogram) else None
+    total = None if weights is None else sum(weights.ravel().tolist())
+    return Placed(marginal, uncut, match.weighing(total))
+
+
+def noise_law(value: Any) -> Marginal:
+    """The distribution of one variable of the noise."""
+    law = as_marginal(value, ["w"])
+    if any(isinstance(part, Density) for part in components(law)):
+        raise ProblemError("a density has no box here; use a histogram or a scipy distribution")
+    law = law.on(["w"], np.array([[-np.inf, np.inf]]), {})
+    if law.dimension != 1:
+        raise ProblemError(
+            f"it has {law.dimension} dimensions, but each name is one number; declare several, "
+            "and mix them in the dynamics if they are correlated"
+        )
+    return law
+
+
+def noise_mean(law: Marginal) -> float:
+    """The mean of a variable of the noise: exact for points and Gaussians, and else close."""
+    if isinstance(law, Points):
+        return float(law.weights @ law.points[:, 0])
+    if isinstance(law, Gaussian):
+        return float(law.mean[0])
+    if isinstance(law, Mixture):
+        return float(law.weights @ [*map(noise_mean, law.components)])
+    lower, upper = law.extent()[0]
+    edges = np.linspace(lower, upper, _CELLS_FOR_A_MEAN + 1)
+    return float(np.average((edges[:-1] + edges[1:]) / 2, weights=law.cell_masses([edges])))
