@@ -9,6 +9,9 @@ from ddot_model.problem import Problem
 from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.values import Floats, Mask
 
+#: A free end is guessed from this many controls, each held from the first step to the last.
+_HELD_CONTROLS = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:
@@ -75,9 +78,15 @@ class Scales:
             *system.control_bounds.T,
         )
         costs = np.concatenate([system.cost(k, x, u) for k in (0, problem.steps - 1)])
-        costs = costs[np.isfinite(costs)]
-        spread = np.median(np.abs(costs - np.median(costs))) or costs.std() if len(costs) else 0.0
-        return cls(centre, sizes, rest, reach, problem.steps * float(spread) or 1.0)
+        spread = problem.steps * _spread(costs)
+        if problem.terminal_cost is not None:
+            spread += _spread(problem.final_cost(x))
+        return cls(centre, sizes, rest, reach, spread or 1.0)
+
+
+def _spread(costs: Floats) -> float:
+    costs = costs[np.isfinite(costs)]
+    return float(np.median(np.abs(costs - np.median(costs))) or costs.std()) if len(costs) else 0.0
 
 
 def _reach(problem: Problem, x: Floats, rest: Floats, sizes: Floats, axis: int) -> float:
@@ -98,10 +107,34 @@ def _reach(problem: Problem, x: Floats, rest: Floats, sizes: Floats, axis: int) 
     return float(min(trials[np.argmax(moved >= min(1.0, moved.max() / 2))], upper - lower)) or 1.0
 
 
+def likely_ends(problem: Problem, x: Floats) -> Floats:
+    """For a free end, a guess at where each state goes: by the best of some constant controls."""
+    system, scales, rng = problem.system, Scales.of(problem, x), np.random.default_rng(0)
+    shares = np.append(0, np.geomspace(0.1 / problem.steps, 4, _HELD_CONTROLS - 1))[:, None, None]
+    pushes = shares * rng.uniform(-1, 1, (_HELD_CONTROLS, 1, len(system.u)))
+    u = np.clip(scales.rest + scales.controls * pushes, *system.control_bounds.T)
+    # No constant control holds an unstable system, so its paths are stopped at a distance.
+    room = (problem.steps + 3) * scales.states
+    low, high = np.clip([scales.centre - room, scales.centre + room], *system.state_bounds.T)
+    states, totals = np.tile(x, (len(u), 1, 1)), np.zeros((len(u), len(x)))
+    faults = np.zeros(totals.shape)
+    with np.errstate(all="ignore"):
+        for k in range(problem.steps):
+            landed, totals = system.step(k, states, u), totals + system.cost(k, states, u)
+            kept = np.where(np.isnan(landed), states, landed)
+            kept = np.where(system.periodic, np.nan_to_num(kept), np.clip(kept, low, high))
+            faults += (kept != landed).any(axis=-1) | system.forbids(k, states, u)
+            states = kept
+        totals = totals + problem.final_cost(states)
+    best = np.lexsort((totals, faults, ~np.isfinite(totals)), axis=0)[0]
+    return np.asarray(states[best, np.arange(len(x))])
+
+
 def states_on_the_way(problem: Problem, count: int) -> Floats:
-    """Seeded states on and round the way from the initial marginal to the target."""
+    """Seeded states on and round the way from the initial marginal to the end."""
     system, rng = problem.system, np.random.default_rng(0)
-    x, y = (sample_within(each, system, rng, count) for each in (problem.initial, problem.goal))
+    x, *goal = (sample_within(each, system, rng, count) for each in problem.marginals)
+    y = goal[0] if goal else likely_ends(problem, x)
     between = x + rng.random((count, 1)) * system.difference(y, x)
     sizes = Scales.of(problem, np.vstack([x, y])).states
     moved = system.wrap(between + sizes * rng.uniform(-0.3, 0.3, x.shape))

@@ -1,7 +1,7 @@
 """Wells in the cost, however narrow.
 
-Each term of the cost is minimised over the states by bisection with interval arithmetic, which,
-unlike a grid, cannot step over a well.
+Each term of the cost and of the terminal cost is minimised over the states by bisection with
+interval arithmetic, which, unlike a grid, cannot step over a well.
 """
 
 import heapq
@@ -38,7 +38,7 @@ def search_box(problem: Problem, scales: Scales) -> Floats:
 def _bottoms(problem: Problem, scales: Scales) -> Iterator[Floats]:
     system, box = problem.system, search_box(problem, scales)
     usual = dict(zip(system.u, map(sp.Float, scales.moving(problem)), strict=True))
-    for term in _terms(system.L):
+    for term in (*_terms(system.L), *_terms(problem.terminal)):
         # A polynomial has nothing narrow.
         if degree(term, system.x) is None and sp.count_ops(term) <= _MOST_OPERATIONS:
             term = term.xreplace(usual | {system.k: sp.Integer(problem.steps // 2)})
