@@ -10,7 +10,9 @@ import sympy as sp
 from ddot_model import limits
 from ddot_model.errors import ProblemError, located, shown, unknown
 from ddot_model.symbolic.expressions import as_interval, as_number, name_of
-from ddot_model.values import finite_array
+from ddot_model.symbolic.integrated import TABLEAUS
+from ddot_model.symbolic.variables import entries_of, variable_name
+from ddot_model.values import finite_array, whole_number
 
 T = TypeVar("T")
 
@@ -27,6 +29,51 @@ def named(given: Any, place: str, read: Callable[[Any], T]) -> dict[str, T]:
         with located(f"{place}.{name}"):
             result[name] = read(value)
     return result
+
+
+def by_variable(given: Any, place: str) -> Any:
+    """States or controls as a dictionary. One variable, or a list or matrix, has no bounds."""
+    with located(place):
+        given = entries_of(given)
+        if isinstance(given, np.ndarray | sp.Tuple | sp.NDimArray):
+            given = np.ravel(given).tolist()
+        elif isinstance(given, str) or variable_name(given):
+            given = [given]
+        if not isinstance(given, list | tuple):
+            return given
+        names = [*map(name_of, given)]
+        if twice := [name for index, name in enumerate(names) if name in names[:index]]:
+            raise ProblemError(f"{twice[0]!r} is given twice")
+    return dict.fromkeys(given)
+
+
+def integration(
+    dynamics: Any, ode: Any, time_step: Any, substeps: Any, integrator: Any
+) -> dict[str, Any]:
+    """The checked settings of a differential equation; none for a problem with `dynamics`."""
+    if dynamics is None and ode is None:
+        raise ProblemError("the key 'dynamics' is missing; give it, or ode and time_step")
+    if dynamics is not None and ode is not None:
+        raise ProblemError("ode: it takes the place of dynamics, so give only one of them")
+    settings = {"time_step": time_step, "substeps": substeps, "integrator": integrator}
+    settings = {key: each for key, each in settings.items() if each is not None}
+    if ode is None:
+        if settings:
+            raise ProblemError(
+                f"{next(iter(settings))}: it belongs to a differential equation; write the states' "
+                "derivatives under ode, or leave it out"
+            )
+        return {}
+    if time_step is None:
+        raise ProblemError("time_step: ode needs the length of a step, such as time_step = 0.1")
+    name = settings.get("integrator", "rk4")
+    if (name := name.strip().lower() if isinstance(name, str) else shown(name)) not in TABLEAUS:
+        raise ProblemError(f"integrator: {unknown('integrator', name, TABLEAUS)}")
+    return {
+        "time_step": as_positive(time_step, "time_step"),
+        "substeps": whole_number(settings.get("substeps", 1), "substeps", 1, limits.SUBSTEPS),
+        "integrator": name,
+    }
 
 
 def listed(value: Any) -> list[Any]:

@@ -49,7 +49,12 @@ class Definition(_Shared):
 
     states: Mapping[sp.Symbol, tuple[float, float]]
     controls: Mapping[sp.Symbol, tuple[float, float]]
+    #: Of `dynamics` and `ode` one is empty. With `ode` the cost is a rate.
     dynamics: Mapping[sp.Symbol, sp.Expr]
+    ode: Mapping[sp.Symbol, sp.Expr] = FrozenMapping()
+    time_step: float | None = None
+    substeps: int = 1
+    integrator: str = "rk4"
     cost: sp.Expr
     initial: Marginal
     target: Marginal | None

@@ -14,6 +14,10 @@ class ProblemError(DdotError):
     """The problem, or a setting, is not valid."""
 
 
+class UnknownArgument(ProblemError, TypeError):
+    """A call names an argument that does not exist, or lacks one that is needed."""
+
+
 class Unavailable(DdotError):
     """The formulation, solver or result asked for cannot be used here."""
 

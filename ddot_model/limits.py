@@ -11,6 +11,7 @@ CASES_IN_CONDITION = 64
 EXPONENT = 1_000
 NAME_CHARACTERS = 200
 STEPS = 100_000
+SUBSTEPS = 1_000
 GRID_NODES = 10_000_000
 #: A data file, and also the contents of a workbook once unpacked.
 DATA_FILE_BYTES = 512 * 2**20

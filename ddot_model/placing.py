@@ -62,6 +62,11 @@ def noise_law(value: Any) -> Marginal:
     return law
 
 
+def noise_values(law: Marginal) -> list[float]:
+    """The mean of a variable of the noise, and then some values that it takes."""
+    return [noise_mean(law), *law.sample(np.random.default_rng(0), 3)[:, 0].tolist()]
+
+
 def noise_mean(law: Marginal) -> float:
     """The mean of a variable of the noise: exact for points and Gaussians, and else close."""
     if isinstance(law, Points):

@@ -38,6 +38,10 @@ def problem_lines(problem: Definition | GraphDefinition) -> list[tuple[str, Form
         lines += [*_objective_lines(problem), ("over", size)]
     else:
         cost = Formula("E[@s (@c)]", r"\mathbb{E}@s \left(@c\right)")
+        if problem.ode:
+            cost = Formula(
+                "E[integral over t = 0..@e of (@c)]", r"\mathbb{E}\int_0^{@e} \left(@c\right) dt"
+            ).fill(e=numbers(problem.steps * (problem.time_step or 0)), c=Formula("@c", "@c"))
         lines = [("minimise", cost.fill(s=total, c=formula(problem.cost)))]
         lines += [*_objective_lines(problem), *_system_lines(problem), *_side_lines(problem)]
     ends = zip(
@@ -152,6 +156,16 @@ def _system_lines(problem: Definition) -> list[tuple[str, Formula]]:
     for x, f in problem.dynamics.items():
         line = Formula("next @x = @f", "{@x}^{+} = @f").fill(x=formula(x), f=formula(f))
         lines.append(("" if lines else "dynamics", line))
+    for x, f in problem.ode.items():
+        line = Formula("d@x/dt = @f", r"\frac{d @x}{dt} = @f").fill(x=formula(x), f=formula(f))
+        lines.append(("" if lines else "dynamics", line))
+    if problem.ode:
+        method = "Euler" if problem.integrator == "euler" else "Runge-Kutta"
+        parts = f"{problem.substeps} {method} step{'s' * (problem.substeps > 1)}"
+        how = words(f", with the control held, each by {parts}")
+        lines.append(
+            ("steps", words(f"{problem.steps} of length ") + numbers(problem.time_step) + how)
+        )
     within = Formula("@v in [@a, @b]", r"@v \in [@a, @b]")
     wraps = Formula("@v in [@a, @b), periodic", r"@v \in [@a, @b)\;\text{periodic}")
     bounds = [

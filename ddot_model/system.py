@@ -9,7 +9,9 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from ddot_model.errors import Unavailable
 from ddot_model.symbolic.edges import has_edge, has_pole
+from ddot_model.symbolic.integrated import integrals_in
 from ddot_model.symbolic.meant import simplest
 from ddot_model.symbolic.numeric import lambdified, vectorise
 from ddot_model.symbolic.rounded import ROUNDING
@@ -59,6 +61,14 @@ class System:
     def cost_has_pole(self) -> bool:
         """Whether the cost can be infinite other than by overflow. A cost of +inf bars the move."""
         return has_pole(self.L)
+
+    def require_formulas(self) -> None:
+        """Raise `Unavailable` if `f` or `L` holds an integrator's step that is not written out."""
+        if integrals_in([*self.f, self.L]):
+            raise Unavailable(
+                "it needs the step of the differential equation as a formula, which is too long; "
+                'fewer substeps or integrator = "euler" make it shorter'
+            )
 
     def step(self, k: int, x: Floats, u: Floats) -> Floats:
         """The next state, with periodic states wrapped into their bounds."""

@@ -10,12 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import mpmath
 import numpy as np
-import sympy as sp
 
 from ddot.checks.findings import Check, Verdict
-from ddot.checks.readings import Span, number, span
+from ddot.checks.readings import Formula, Reading, step_readings
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.problem import Problem
 from ddot_model.values import Floats
@@ -25,8 +23,6 @@ CLAIM = "moves replayed"
 #: With more moves than this, the heaviest half and an even spread of the others are replayed.
 _MOST_MOVES = 1_000
 _TOLERANCE = 1e-9
-#: A move that ends on a jump, or on the edge of a region, may be read from either side.
-_NUDGE = 1e-9
 
 
 class _Move(NamedTuple):
@@ -120,70 +116,23 @@ def _system_judge(solution: Solution) -> Callable[[_Move], str | None]:
     return fault
 
 
-class _Formula:
-    """One of the user's expressions as a function of k and the point (*x, *u)."""
-
-    def __init__(self, expression: sp.Basic, problem: Problem) -> None:
-        self._expression, self._parameters = expression, problem.parameters
-        self._names = ["k", *map(str, (*problem.states, *problem.controls)), *problem.parameters]
-        arguments = [sp.Dummy(real=True) for _ in self._names]
-        declared = dict(zip(self._names, arguments, strict=True))
-        renamed = {each: declared[each.name] for each in expression.free_symbols}
-        self._compiled = sp.lambdify(
-            arguments, expression.xreplace(renamed), "mpmath", docstring_limit=0
-        )
-
-    def at(self, k: int, point: Floats) -> float:
-        """The value; NaN where it is undefined."""
-        arguments = (k, *point.tolist(), *self._parameters.values())
-        return number(self._compiled, *map(mpmath.mpf, arguments))
-
-    def around(self, k: int, point: Floats, scales: Floats) -> Span:
-        """The least and the greatest value within rounding of the point."""
-        centres = np.array([k, *point, *self._parameters.values()])
-        radii = _NUDGE * np.abs([0, *scales, *self._parameters.values()])
-        ends = zip((centres - radii).tolist(), (centres + radii).tolist(), strict=True)
-        return span(self._expression, dict(zip(self._names, ends, strict=True)))
-
-    def takes(
-        self,
-        k: int,
-        point: Floats,
-        scales: Floats,
-        value: float,
-        room: float,
-        period: float = math.inf,
-    ) -> bool:
-        """Whether it takes this value at the point, or within rounding of the point."""
-
-        def includes(low: float, high: float) -> bool:
-            turns = np.ceil((low - room - value) / period) if period < math.inf else 0
-            return bool(low - room <= value + (turns and turns * period) <= high + room)
-
-        if includes(here := self.at(k, point), here):
-            return True
-        return bool(nearby := self.around(k, point, scales)) and includes(*nearby)
-
-
 @dataclass(frozen=True, eq=False)
 class _Formulas:
     """All of the user's expressions."""
 
     problem: Problem
-    dynamics: list[_Formula]
-    cost: _Formula
-    terms: list[_Formula]
-    regions: list[_Formula]
-    state_regions: list[_Formula]
+    dynamics: list[Reading]
+    cost: Reading
+    terms: list[Reading]
+    regions: list[Reading]
+    state_regions: list[Reading]
 
     @classmethod
     def of(cls, problem: Problem) -> "_Formulas":
-        regions = {region: _Formula(region, problem) for region in problem.forbidden}
+        regions = {region: Formula(region, problem) for region in problem.forbidden}
         return cls(
             problem,
-            [_Formula(each, problem) for each in problem.dynamics.values()],
-            _Formula(problem.cost, problem),
-            [_Formula(each, problem) for each in sp.Add.make_args(problem.cost)],
+            *step_readings(problem),
             [*regions.values()],
             [each for region, each in regions.items() if not region.has(*problem.controls)],
         )

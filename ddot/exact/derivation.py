@@ -20,6 +20,7 @@ from ddot_model.marginals.simple import Points, Uniform
 from ddot_model.problem import Problem
 from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.symbolic import algebra
+from ddot_model.symbolic.integrated import integrals_in
 from formulations.core.instance import Instance
 
 #: The formulas grow quickly: the most steps, by the number of parameters left as symbols.
@@ -50,7 +51,9 @@ def derive(problem: AnyProblem) -> Derivation:
     y = sp.Symbol(next(name for n in range(99) if (name := "y" + "_" * n) not in taken))
     cost = sp.S.Zero
     for k in reversed(range(problem.steps)):
-        f, L = (each.subs(problem.system.k, k) for each in (problem.dynamics[x], problem.cost))
+        f, L = (
+            each.subs(problem.system.k, k) for each in (*problem.stepwise[0], problem.stepwise[1])
+        )
         if k == problem.steps - 1:
             total, equation, need = L, f - y, "a control that acts in the last step"
             valid = sp.Ne(f.diff(u).subs(values), 0)
@@ -75,7 +78,9 @@ def _suitable(problem: Problem) -> Problem:
     if len(problem.states) != 1 or len(problem.controls) != 1:
         raise Unavailable("it needs one state and one control")
     variables, system = (*problem.states, *problem.controls), problem.system
-    f, L = *problem.dynamics.values(), problem.cost
+    (f,), L = problem.stepwise
+    if integrals_in([f, L]):
+        raise Unavailable("it needs the step of the differential equation as a short formula")
     if not (has_degree([f], variables, 1) and has_degree([L], variables, 2)):
         raise Unavailable("it needs affine dynamics and a quadratic cost")
     if np.isfinite([system.state_bounds, system.control_bounds]).any() or problem.forbidden:

@@ -118,6 +118,7 @@ def _masses(marginal: Marginal, layer: Layer) -> list[Fraction]:
 
 def _costs(instance: Instance, k: int) -> list[Fraction]:
     graph, system = instance.graph, instance.continuous.system
+    system.require_formulas()
     tails, heads, floats = graph.stages[k].arcs
     before, after = _points(graph.layers[k]), _points(graph.layers[k + 1])
     controls, exactly = graph.stages[k].controls(tails, heads), _exact_controls(instance, k)

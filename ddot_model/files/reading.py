@@ -26,7 +26,7 @@ from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.problem import Problem
 from ddot_model.symbolic.parser import SavedText, plain
 
-_FORMULAS = ("cost", "dynamics", "forbidden", "terminal_cost", "constraints")
+_FORMULAS = ("cost", "dynamics", "ode", "forbidden", "terminal_cost", "constraints")
 #: The keys at the top of any problem file that add to its objective or its constraints.
 _SHARED = ("terminal_cost", "moved", "constraints", "entropy")
 

@@ -101,7 +101,11 @@ class SystemDocument(_Document):
     cost: Any
     states: dict[str, Any]
     controls: dict[str, Any]
-    dynamics: dict[str, Any]
+    dynamics: dict[str, Any] | None = None
+    ode: dict[str, Any] | None = None
+    time_step: Any = None
+    substeps: Any = None
+    integrator: Any = None
     parameters: dict[str, Any] = {}
     forbidden: Any = ()
     periodic: Any = ()
@@ -131,7 +135,7 @@ class GraphDocument(_Document):
 #: TOML puts a key into the last table that was opened, which is easily overlooked.
 TOP_KEYS = (
     *("steps", "cost", "forbidden", "periodic", "terminal_cost", "moved", "max_density"),
-    "entropy",
+    *("entropy", "time_step", "substeps", "integrator"),
 )
 #: What [initial] and [target] may say besides their marginal.
 MATCH_KEYS = ("match", "penalty", "mass")

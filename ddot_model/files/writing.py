@@ -15,6 +15,8 @@ from ddot_model.marginals.histogram import Histogram
 from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.symbolic.printing import expression_text
 
+_INTEGRATION = ("time_step", "substeps", "integrator")
+
 
 def to_document(problem: AnyProblem) -> dict[str, Any]:
     """The whole problem, data included, as strict JSON values that `from_document` reads back."""
@@ -31,6 +33,7 @@ def to_document(problem: AnyProblem) -> dict[str, Any]:
     rest["grid"] = {key: _plain(x) for key, x in vars(problem.grid).items() if x is not None}
     if isinstance(problem, LinearProblem):
         return document | problem.to_document() | rest
+    motion = problem.ode or problem.dynamics
     finite = {u.name: {"values": list(each)} for u, each in problem.control_values.items()}
     additions = {
         "max_density": problem.max_density,
@@ -43,7 +46,8 @@ def to_document(problem: AnyProblem) -> dict[str, Any]:
         "parameters": {name: _plain(each) for name, each in problem.parameters.items()},
         "states": {x.name: _plain(ends) for x, ends in problem.states.items()},
         "controls": {u.name: _plain(ends) for u, ends in problem.controls.items()} | finite,
-        "dynamics": {x.name: text(f) for x, f in problem.dynamics.items()},
+        "ode" if problem.ode else "dynamics": {x.name: text(f) for x, f in motion.items()},
+        **{key: getattr(problem, key) for key in _INTEGRATION if problem.ode},
         **_additions(problem, text),
         **{key: each for key, each in additions.items() if each},
         **rest,

@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from ddot_model.errors import ProblemError
+from ddot_model.symbolic.integrated import Integrated
 from ddot_model.symbolic.numeric import vectorise
 from ddot_model.system import System
 from ddot_model.values import Floats, read_only
@@ -40,6 +41,8 @@ def degree(expression: sp.Basic, variables: Collection[sp.Symbol]) -> int | None
         return 0
     if expression.is_Symbol:
         return 1
+    if isinstance(expression, Integrated):
+        return _degree_of_step(expression, variables)
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
         inner = degree(expression.base, variables)
         return None if inner is None else inner * int(expression.exp)
@@ -55,6 +58,16 @@ def degree(expression: sp.Basic, variables: Collection[sp.Symbol]) -> int | None
     if len(degrees) < len(parts):
         return None
     return sum(degrees) if expression.is_Mul else max(degrees)
+
+
+def _degree_of_step(step: Integrated, variables: Collection[sp.Symbol]) -> int | None:
+    """Linear equations stay linear. An entry that no rate uses, such as a cost, may be more."""
+    y, rates = step.inner[1:], sp.Tuple(*step.rates)
+    used = [rate for rate, own in zip(rates, y, strict=True) if rates.has(own)]
+    if not has_degree([*used, *step.start], (*variables, *y), 1):
+        return None
+    own = degree(rates[step.index], (*variables, *y))
+    return None if own is None else max(own, 1)
 
 
 def has_degree(

@@ -50,6 +50,10 @@ def tabulated(
     expression: sp.Basic, parameters: Mapping[str, Any], k: sp.Symbol, stages: range
 ) -> sp.Basic:
     """The expression with each entry written out as a step function of k, over these stages."""
+    if not any(isinstance(each, tuple) for each in parameters.values()) and not expression.has(
+        Entry
+    ):
+        return expression
     steps = {
         entry: _step_function(
             [parameters[entry.args[0].name][i] for i in positions(entry, parameters, k, stages)],

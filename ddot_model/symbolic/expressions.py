@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import Boolean
@@ -25,6 +24,7 @@ from ddot_model.symbolic.parser import (
     plain,
 )
 from ddot_model.symbolic.printing import expression_text
+from ddot_model.symbolic.variables import DRESSED, entries_of, undressed, variable_name
 
 _STRUCTURE = (sp.Add, sp.Mul, sp.Pow, sp.Piecewise, ExprCondPair, Relational)
 _KNOWN = (*_STRUCTURE, sp.And, sp.Or, sp.Not, sp.ITE, Entry, *algebra.FUNCTIONS.values())
@@ -45,9 +45,8 @@ _SHALLOW = limits.EXPRESSION_NESTING // 3
 
 def name_of(key: Any) -> str:
     """The name of a state, control or parameter, given as a symbol or as text."""
-    if not isinstance(key, sp.Symbol | str):
+    if (name := key if isinstance(key, str) else variable_name(key)) is None:
         raise ProblemError(f"expected a SymPy symbol or a name, got {shown(key)}")
-    name = key if isinstance(key, str) else key.name
     if len(name) > limits.NAME_CHARACTERS:
         raise ProblemError(f"{shown(name)}... is longer than {limits.NAME_CHARACTERS} characters")
     if not plain(name).strip() or not name.isprintable() or "`" in plain(name):
@@ -61,8 +60,8 @@ def as_expression(value: Any, names: Sequence[str]) -> sp.Expr:
         value = parse_expression(value, names)
     elif isinstance(value, Real) and not isinstance(value, bool | sp.Basic):
         value = sp.Rational(algebra.rational(_finite(value)))
-    elif isinstance(value, sp.MatrixBase) and value.shape == (1, 1):
-        value = value[0]
+    elif isinstance(value, sp.MatrixBase | sp.MatrixExpr) and value.shape == (1, 1):
+        (value,) = entries_of(value)
     if not isinstance(value, sp.Expr) or value.is_Matrix:
         raise ProblemError(f"expected a scalar expression or a number, got {type(value).__name__}")
     return _canonical(value, names)
@@ -110,7 +109,9 @@ def as_number(value: Any) -> float:
 
 
 def as_interval(value: Any) -> tuple[float, float]:
-    """`(lower, upper)` as floats, with lower <= upper."""
+    """`(lower, upper)` as floats, with lower <= upper. None is no bound."""
+    if value is None:
+        return -math.inf, math.inf
     if isinstance(value, sp.Interval):
         value = value.start, value.end
     listed = isinstance(value, Sized) and np.iterable(value)
@@ -129,14 +130,13 @@ def _canonical(expression: sp.Basic, names: Sequence[str]) -> sp.Basic:
     if any(isinstance(part, _PENDING) for part in parts):
         real = {each: algebra.symbol(each.name) for each in parts if each.is_Symbol}
         parts, _ = _survey(expression := expression.xreplace(real).doit())
+    if any(isinstance(part, DRESSED) for part in parts):
+        parts, _ = _survey(expression := undressed(expression, names))
     for kind, rewrite in _REWRITES.items():
         if any(isinstance(part, kind) for part in parts):
             parts, _ = _survey(expression := expression.replace(kind, rewrite))
     if sp.oo in parts or -sp.oo in parts:
         raise ProblemError("it holds infinity; to rule moves out, list them under forbidden")
-    for part in parts:
-        if isinstance(part, AppliedUndef | sp.Indexed | sp.MatrixSymbol):
-            raise ProblemError(f"{part} is not a plain symbol; make variables with sympy.symbols")
     symbols = [part for part in parts if part.is_Symbol]
     if strangers := {each.name for each in symbols} - set(names):
         raise ProblemError(unknown("name", min(strangers), names))

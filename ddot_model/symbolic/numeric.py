@@ -1,6 +1,7 @@
 """SymPy expressions as vectorised NumPy functions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from sympy.printing.numpy import SciPyPrinter
 
 from ddot_model.symbolic.edges import has_edge
+from ddot_model.symbolic.integrated import Integrated, integrals_in
 from ddot_model.symbolic.rounded import Rounded, evaluator
 
 _LONG_SUM = 200
@@ -43,6 +45,8 @@ def lambdified(
     `sized` the results are `Rounded` too.
     """
     expressions = [sp.sympify(each, strict=True) for each in expressions]
+    if steps := integrals_in(expressions):
+        return _stage_by_stage(steps, expressions, symbols, partial(lambdified, sized=sized))
     if not sized and not has_edge(*expressions):
         smooth = smooth_code(expressions, symbols)
         return lambda *given: smooth(*(a.value if isinstance(a, Rounded) else a for a in given))
@@ -63,6 +67,8 @@ def smooth_code(
 
     With `shared`, a part that occurs several times is computed once.
     """
+    if steps := integrals_in(expressions):
+        return _stage_by_stage(steps, expressions, symbols, partial(smooth_code, shared=shared))
     safe = [sp.Symbol(f"a{index}", real=True) for index in range(len(symbols))]
     renaming = dict(zip(symbols, safe, strict=True))
     with sp.evaluate(False):
@@ -70,6 +76,38 @@ def smooth_code(
     printer = _Printer({"fully_qualified_modules": False, "inline": True})
     modules = ["scipy", "numpy"]
     return sp.lambdify(safe, renamed, modules, printer=printer, cse=shared, docstring_limit=0)
+
+
+def _stage_by_stage(
+    nodes: list[Integrated],
+    expressions: Sequence[sp.Basic],
+    symbols: Sequence[sp.Symbol],
+    code: Callable[..., Callable[..., list[Any]]],
+) -> Callable[..., list[Any]]:
+    """Code that runs each integrator once, and hands its results to the expressions."""
+    steps = {
+        node.args[1:]: (node, code(node.start, symbols), code(node.rates, [*node.inner, *symbols]))
+        for node in nodes
+    }
+    results = {node: sp.Dummy(real=True) for node in nodes}
+    rest = code([each.xreplace(results) for each in expressions], [*symbols, *results.values()])
+
+    def evaluate(*given: Any) -> list[Any]:
+        def run(node: Integrated, start: Callable[..., Any], rates: Callable[..., Any]) -> Any:
+            return node.integrate(
+                lambda clock, y: rates(np.float64(clock), *y, *given), start(*given), _shifted
+            )
+
+        ends = {key: run(*step) for key, step in steps.items()}
+        return rest(*given, *(ends[node.args[1:]][node.index] for node in nodes))
+
+    return evaluate
+
+
+def _shifted(value: Any, time: sp.Rational, slope: Any) -> Any:
+    if isinstance(value, Rounded):
+        return Rounded(*(a + float(time) * b for a, b in zip(value, slope, strict=True)))
+    return value + float(time) * slope
 
 
 def vectorise(

@@ -245,7 +245,7 @@ class _Parser:
             return self.named(text[1:-1])
         if self.take("("):
             return self.called(text)
-        if text in self.names:
+        if text in self.names or (text := self.subscripted(text)) in self.names:
             return self.named(text)
         if text in _CONSTANTS:
             return _CONSTANTS[text]
@@ -255,6 +255,15 @@ class _Parser:
             if text in name and not NAME.fullmatch(name):
                 raise ProblemError(f"unknown name {text!r}; write {name} in backquotes: `{name}`")
         raise ProblemError(unknown("name", text, self.names))
+
+    def subscripted(self, text: str) -> str:
+        """The name with the subscript that follows it, if names such as x[0] are declared."""
+        if not (any(name.startswith(f"{text}[") for name in self.names) and self.take("[")):
+            return text
+        indices = self.nested(self.listed)
+        if not self.take("]"):
+            raise self.unexpected("]")
+        return f"{text}[{', '.join(map(str, indices))}]"
 
     def named(self, text: str) -> sp.Expr:
         if not self.take("["):

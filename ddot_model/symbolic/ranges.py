@@ -9,6 +9,8 @@ import mpmath
 import sympy as sp
 from mpmath import iv
 
+from ddot_model.symbolic.integrated import Integrated
+
 Range = tuple[float, float]
 #: mpmath at 40 digits. Its global precision is left alone, since threads would share it.
 PRECISE = mpmath.MPContext()
@@ -46,6 +48,8 @@ def _interval(expression: sp.Expr, box: Mapping[sp.Symbol, Range]) -> Any:
     if expression.is_number:
         value = expression.evalf(30)
         return _around(float(value), float(value)) if value.is_real else _EVERYTHING
+    if isinstance(expression, Integrated):
+        return _EVERYTHING
     if isinstance(expression, sp.Piecewise):
         values = [_interval(value, box) for value, _ in expression.args]
         return iv.mpf([min(each.a for each in values), max(each.b for each in values)])

@@ -66,6 +66,7 @@ def check(instance: Instance) -> None:
         raise Unavailable(f"it needs one or two states, and this problem has {len(problem.states)}")
     if problem.steps > _MOST_STEPS:
         raise Unavailable(f"it needs at most {_MOST_STEPS} steps")
+    problem.system.require_formulas()
 
 
 def build(instance: Instance, run: Run) -> BoundsProgram:

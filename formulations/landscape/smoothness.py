@@ -2,6 +2,7 @@
 
 import sympy as sp
 
+from ddot_model.symbolic.integrated import running
 from ddot_model.system import System
 
 _KINKED = (sp.Abs, sp.Min, sp.Max, sp.sign, sp.floor, sp.ceiling, sp.Mod, sp.Heaviside)
@@ -45,7 +46,7 @@ def lifted_cost(
 def kink(system: System) -> str | None:
     """Where the problem is not smooth even with slack variables, such as "abs in the dynamics"."""
     cost, slacks = lifted_cost(system)
-    variables = (*system.x, *system.u, *slacks)
+    variables = (*system.x, *system.u, *slacks, *running(len(system.x)))
     costs = [cost, *(each for floors in slacks.values() for each in floors)]
     for place, expressions in (("dynamics", system.f), ("cost", costs)):
         for part in (part for each in expressions for part in sp.preorder_traversal(each)):

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import sympy as sp
-
 from ddot_model.files.reading import from_document
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Grid
@@ -20,15 +18,8 @@ from formulations.results.solution import Solution
 def restore_instance(record: Mapping[str, Any]) -> Instance:
     """The inverse of `instance_record`."""
     problem, assumptions = from_document(record["problem"]), record["assumptions"]
-    if assumptions:  # without them, a value function would not be in the user's own symbols
-        changes = {
-            place: {
-                sp.Symbol(symbol.name, **assumptions.get(symbol.name, {})): ends
-                for symbol, ends in getattr(problem, place).items()
-            }
-            for place in ("states", "controls")
-        }
-        problem = problem.replace(**changes)
+    if assumptions and isinstance(problem, Problem):  # value functions are in the user's symbols
+        problem = problem.with_symbols(assumptions)
     layout = _layout(record["layout"], problem) if "layout" in record else None
     return Instance(problem, Grid(**record["grid"]), layout)
 

@@ -7,7 +7,6 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from ddot_model.errors import Unavailable
 from ddot_model.files.writing import to_document
@@ -57,9 +56,7 @@ def instance_record(instance: Instance, gridded: bool) -> dict[str, Any]:
     if isinstance(problem, Problem):
         if gridded and layout is None:
             grid, layout = _pinned(problem, grid)
-        for symbol in (*problem.states, *problem.controls):
-            if (own := problem.in_user_symbols(symbol)) != sp.Symbol(symbol.name):
-                assumptions[symbol.name] = own.assumptions0
+        assumptions = problem.symbols_record()
     settings = asdict(grid)
     if grid.stranded_mass is None:
         del settings["stranded_mass"]

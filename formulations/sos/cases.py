@@ -49,6 +49,7 @@ def variable_ranges(system: System) -> dict[sp.Symbol, Range]:
 
 def stage_cases(system: System, k: int) -> tuple[list[Case], bool]:
     """The cases of stage k, and whether they keep out of every forbidden region."""
+    system.require_formulas()
     if (length := operations((*system.f, system.L))) > MOST_OPERATIONS:
         raise Unavailable(
             f"it needs dynamics and a cost of at most {MOST_OPERATIONS:,} operations, and these "

@@ -17,6 +17,7 @@ import sympy as sp
 
 from ddot_model.errors import ProblemError, Unavailable
 from ddot_model.problem import Problem
+from ddot_model.symbolic.integrated import Integrated
 from ddot_model.values import Floats
 from formulations.core.formulation import solver_call
 from formulations.landscape.saturation import useful_controls
@@ -231,6 +232,8 @@ def _translate(expression: sp.Basic, values: dict[Any, Any]) -> Any:
         result = ca.SX(np.nan)
         for value, when in reversed(expression.args):
             result = ca.if_else(_translate(when, values), _translate(value, values), result)
+    elif isinstance(expression, Integrated):
+        result = _integrated(expression, values)
     elif expression.func in _FOLDED:
         result = reduce(
             _FOLDED[expression.func], [_translate(each, values) for each in expression.args]
@@ -241,3 +244,16 @@ def _translate(expression: sp.Basic, values: dict[Any, Any]) -> Any:
         raise Unavailable(f"it needs functions that CasADi knows, and {expression.func} is not one")
     values[expression] = result
     return result
+
+
+def _integrated(step: Integrated, values: dict[Any, Any]) -> Any:
+    """One entry of an integrator's step. The step is run once for all of its entries."""
+    if (key := step.args[1:]) not in values:
+        held = {each: values[each] for each in step.free_symbols}
+
+        def rates(clock: sp.Rational, y: list[Any]) -> list[Any]:
+            now = held | dict(zip(step.inner, (ca.SX(float(clock)), *y), strict=True))
+            return [_translate(each, now) for each in step.rates]
+
+        values[key] = step.integrate(rates, [_translate(each, values) for each in step.start])
+    return values[key][step.index]

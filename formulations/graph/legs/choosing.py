@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, combinations, islice, product
 
 import numpy as np
-import sympy as sp
 
 from ddot_model.features import between_points
 from ddot_model.problem import Problem
+from ddot_model.symbolic.integrated import operation_count
 from ddot_model.symbolic.rounded import Rounded
 from ddot_model.values import Floats
 from formulations.graph.legs.shooting import WIDE, Leg, Shot
@@ -63,7 +63,7 @@ def _partitions(problem: Problem) -> list[tuple[int, ...]]:
     if between_points(problem) and steps <= 2 * states:
         counts.append(1)
     found = [tuple(map(len, np.array_split(range(steps), n))) for n in dict.fromkeys(counts)]
-    operations = sum(map(sp.count_ops, (*system.f, system.L))) * controls
+    operations = operation_count((*system.f, system.L)) * controls
     return [each for each in found if operations * max(each) ** 2 <= _MOST_OPERATIONS]
 
 
