@@ -89,7 +89,7 @@ class Integrated(sp.Expr):
         *_, length, substeps, stages = self.args
         h, y = length / substeps, list(start)
         for done in range(substeps):
-            total, slopes = y, []
+            total, slopes = y, list[Any]()
             for ahead, weight in _BY_STAGES[int(stages)]:
                 trial = [shifted(a, h * ahead, b) for a, b in zip(y, slopes, strict=False)]
                 slopes = list(rates(h * (done + ahead), trial or y))

@@ -56,7 +56,9 @@ def undressed(part: sp.Basic, names: Collection[str]) -> sp.Basic:
     if isinstance(part, sp.Indexed) and part.base.name in names and part.rank == 1:
         return Entry(algebra.symbol(part.base.name), undressed(part.indices[0], names))
     if name is not None and name not in names:
-        raise ProblemError(f"{part} is not declared: {unknown('name', name, names)}")
+        raise ProblemError(
+            f"{part} is not a plain symbol, and is an {unknown('name', name, names)}"
+        )
     if isinstance(part, (*DRESSED, sp.Derivative)):
         raise ProblemError(f"{part} is not a plain symbol, nor a declared variable or parameter")
     return algebra.call(part.func, [undressed(each, names) for each in part.args])
