@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ddot_model.errors import ProblemError, Unavailable, unknown
+from ddot_model.features import features
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Counts, Grid
 from formulations.core.instance import Instance
@@ -38,7 +39,8 @@ def build(
     if chosen.model is None:
         raise Unavailable(f"{formulation} is a method and not one program, so it has no model")
     # Naming the back end makes the formulation write out, and size up, the whole program.
-    solver = f"{library or 'pyomo'}:highs"
+    curved = not features(problem).keys().isdisjoint(("kl", "entropy"))
+    solver = "cvxpy:clarabel" if curved else f"{library or 'pyomo'}:highs"
     whole = solver if accepts(chosen, "highs") and accepts(chosen, solver) else None
     instance, run = prepare(instance, chosen, Request(whole, settings=settings))
     if chosen.scope == "grid" and instance.graph.witness is not None:
@@ -67,6 +69,8 @@ def export(
     check_writable(path)
     if suffix != ".dat-s" and find_formulation(formulation).solvers == ("conic",):
         raise Unavailable(f"{formulation} is a semidefinite program; write it as .dat-s")
+    if suffix == ".dat-s" and "kl" in features(problem):
+        raise Unavailable("no file format here holds a penalty; ddot.build gives it in CVXPY")
     model = build(problem, formulation, library=_LIBRARIES[suffix], grid=grid, **settings)  # type: ignore[arg-type]
     with atomic_write(path) as temporary:
         {

@@ -32,6 +32,7 @@ from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
 from formulations.runtime.stopping import Stopped, watched
 from formulations.runtime.versions import versions
+from formulations.solvers.priced.witness import with_witness
 from formulations.solvers.registry import choose_solver, is_first_order
 
 _MOST_PATIENCE = 4.0
@@ -110,6 +111,8 @@ def solve_instance(instance: Instance, formulation: Formulation, request: Reques
         return judged(instance, formulation, run, Outcome(), seconds)
     outcome = _outcome_or_failure(instance, formulation, run, seconds)
     if graph is not None:
+        with _phase(seconds, "certify"):
+            outcome = with_witness(instance, outcome, run)
         transport = outcome.transport if isinstance(outcome.transport, GridTransport) else None
         outcome = replace(
             outcome,

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from ddot.checks.findings import Findings
 from formulations.core.instance import Instance
 from formulations.results.archive import write_archive
-from formulations.results.saving import instance_record, solution_record
+from formulations.results.saving import instance_record, problem_format, solution_record
 
 
 def save_comparison(comparison: Findings, path: str | os.PathLike[str]) -> None:
@@ -28,4 +28,4 @@ def save_comparison(comparison: Findings, path: str | os.PathLike[str]) -> None:
         "skipped": [asdict(each) for each in comparison.skipped],
         "refinement": comparison.refinement and asdict(comparison.refinement),
     }
-    write_archive(path, "comparison", content, version=2)
+    write_archive(path, "comparison", content, version=max(2, problem_format(comparison.problem)))

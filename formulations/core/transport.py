@@ -54,6 +54,12 @@ class Transport(ABC):
     def trajectories(self) -> Any:
         return None
 
+    def prices(self) -> Mapping[str, Any] | None:
+        return None
+
+    def weight_sensitivities(self) -> tuple[Floats, Floats | None] | None:
+        return None
+
     def controller(self) -> Controller | None:
         return None
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddot_model.errors import ProblemError, Unavailable
-from ddot_model.features import between_points
+from ddot_model.features import between_points, is_classical
 from ddot_model.problem import Problem
 from formulations.core.instance import Instance
 from formulations.core.run import Run
@@ -75,7 +75,7 @@ def with_default_grid(instance: Instance, run: Run, fine: bool = False) -> Insta
 def _chosen(instance: Instance, run: Run, fine: bool) -> Instance:
     problem, grid = instance.continuous, instance.grid
     moves = exact_moves(problem, grid)
-    if moves is None:
+    if moves is None or not is_classical(problem):
         return last_resort(instance)
     survey = Survey(problem, grid, moves, run)
     if len(moves) == 1 and all(end.atoms for end in survey.ends):

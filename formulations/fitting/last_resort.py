@@ -12,7 +12,7 @@ from formulations.fitting.ends import End
 from formulations.fitting.space import Space
 from formulations.graph.layout import (
     control_box,
-    control_lattice,
+    control_counts,
     state_lattice,
 )
 from formulations.graph.sweeps import backward
@@ -24,7 +24,7 @@ def last_resort(instance: Instance) -> Instance:
     problem, grid, notes = instance.continuous, instance.grid, []
     space = Space.of(problem, grid)
     if np.isinf(space.walls).any():
-        ends = [End.of(each, problem.system, space) for each in (problem.initial, problem.goal)]
+        ends = [End.of(each, problem.system, space) for each in problem.marginals]
         box = np.where(
             np.isinf(space.walls), next(growing_boxes(problem, space, ends)), space.walls
         )
@@ -36,7 +36,7 @@ def last_resort(instance: Instance) -> Instance:
             box = np.where(np.isinf(controls), usual, controls)
             grid = replace(grid, control_bounds=as_box(box))
             notes.append(_chosen("control_bounds", box))
-        grid = replace(grid, controls=control_lattice(problem, grid).shape)
+        grid = replace(grid, controls=control_counts(problem, grid))
     grid = replace(grid, states=state_lattice(problem, grid).shape)
     plain = Instance(problem, grid, notes=tuple(notes))
     if notes:  # a formula that has no value in a box of ours must come to light now

@@ -9,11 +9,11 @@ Upper: any approximate flow is repaired into a feasible one, whose cost is at le
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ddot_model.values import Floats
+from ddot_model.values import Floats, Indices
 from formulations.graph.flow import Flow, flow_cost, no_flow
 from formulations.graph.routing import ROUNDING_MASS, route, trimmed
 from formulations.graph.staged import StagedGraph
@@ -21,18 +21,22 @@ from formulations.graph.sweeps import backward, forward
 
 _EPSILON = float(np.finfo(np.float64).eps)
 #: Two values count as equal if they differ by the cost of this mass on the cheapest arc.
-_NEGLIGIBLE_MASS = 1e-11
+NEGLIGIBLE_MASS = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class LowerBound:
     """A bound, and the solution of the Bellman equation that proves it.
 
-    The values are inf at nodes from which no mass of the target can be reached.
+    The values are inf at nodes from which no mass of the target can be reached. Beyond a
+    classical graph, the equation includes the `prices` of the side constraints, and `choices` has
+    each node's best aim.
     """
 
     bound: float
     values: tuple[Floats, ...]
+    prices: Floats = field(default_factory=lambda: np.empty(0))
+    choices: tuple[Indices, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +76,12 @@ def upper_bound(graph: StagedGraph, flow: Flow | None, values: Sequence[Floats])
     # Mass at the level of rounding stays behind; it is charged at the value functions' prices.
     left = routing.unsent[graph.sources] @ np.abs(values[0][graph.sources])
     prices = np.abs(values[-1][graph.sinks])
-    if (routing.unmet > _NEGLIGIBLE_MASS * graph.target).any():
+    if (routing.unmet > NEGLIGIBLE_MASS * graph.target).any():
         # Beside a large value, a sink's own can round to nothing; the way there still has a cost.
         prices = np.maximum(prices, np.abs(graph.cost_to_come[-1][graph.sinks]))
     left += routing.unmet[graph.sinks] @ prices
     rounding = 4 * (graph.steps + 1) * _EPSILON * size
-    allowance = 16 * rounding + _NEGLIGIBLE_MASS * graph.least_cost
+    allowance = 16 * rounding + NEGLIGIBLE_MASS * graph.least_cost
     return UpperBound(cost + rounding + float(left), cost, routing.flow, allowance)
 
 

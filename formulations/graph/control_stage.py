@@ -1,19 +1,30 @@
 """A stage whose controls run over a grid, and whose moves are rounded to the nearest node."""
 
 import numpy as np
+import scipy.sparse as sparse
 
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
 from formulations.graph.pair_stage import BLOCK, undefined
+from formulations.graph.sides import one_in_each
 from formulations.graph.stage import Arcs, ListedStage, joined
 
 
 def control_stage(
-    system: System, k: int, before: Layer, after: Layer, controls: Lattice, lattice: Lattice
+    system: System,
+    k: int,
+    before: Layer,
+    after: Layer,
+    controls: Lattice,
+    lattice: Lattice,
+    keep_all: bool = False,
 ) -> ListedStage:
-    """Apply each of the `controls` at each node. `misses` are in units of the lattice's spacing."""
+    """Apply each of the `controls` at each node. `misses` are in units of the lattice's spacing.
+
+    Of the moves that join the same two nodes only the cheapest is kept, unless `keep_all`.
+    """
     arcs, used, misses = [], [], []
     rows = max(1, BLOCK // controls.size)
     plain = before.points if before.lattice is None else before.lattice.plain_points
@@ -42,8 +53,11 @@ def control_stage(
         arcs.append(Arcs(tails[moves], heads, costs))
         used.append(u[moves])
         misses.append(system.difference(y[moves], after.points[heads]) / lattice.spacing)
-    shape = (before.size, after.size)
-    return ListedStage.of(shape, joined(arcs), np.concatenate(used), np.concatenate(misses))
+    found, details = joined(arcs), (np.concatenate(used), np.concatenate(misses))
+    if not keep_all:
+        return ListedStage.of((before.size, after.size), found, *details)
+    outcomes = sparse.csr_array(one_in_each(found.heads, after.size).T)
+    return ListedStage.of_moves(before.size, found.tails, found.costs, outcomes, *details)
 
 
 def _ties_broken(

@@ -21,7 +21,7 @@ from ddot_model.symbolic.meant import precision
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices, normalised, read_only
 from formulations.graph.control_stage import control_stage
-from formulations.graph.feasibility import settled
+from formulations.graph.finite import finite_graph
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
 from formulations.graph.layout import (
@@ -33,7 +33,10 @@ from formulations.graph.layout import (
     state_lattice,
 )
 from formulations.graph.pair_stage import PairStage, undefined
-from formulations.graph.stage import Arcs, ListedStage, Stage, joined
+from formulations.graph.priced.settling import settled_ends
+from formulations.graph.priced.side_rows import density_rows, limit_rows
+from formulations.graph.priced.terms import with_terms
+from formulations.graph.stage import Stage
 from formulations.graph.staged import StagedGraph
 from formulations.graph.written import Written
 from formulations.runtime.memory import require_memory
@@ -51,13 +54,13 @@ class _Notes:
 
 def staged_graph(problem: AnyProblem, grid: Grid, layout: Layout | None = None) -> StagedGraph:
     """Discretise the problem, and settle whether its target can be reached."""
-    return settled(unsettled_graph(problem, grid, layout), grid.stranded_mass)
+    return settled_ends(unsettled_graph(problem, grid, layout), grid.stranded_mass)
 
 
 def unsettled_graph(problem: AnyProblem, grid: Grid, layout: Layout | None = None) -> StagedGraph:
     """The staged graph with all its mass, whether or not that has a route."""
     if isinstance(problem, GraphProblem):
-        return _finite(problem)
+        return finite_graph(problem)
     moves = exact_moves(problem, grid, layout.lengths if layout else None)
     if layout and moves is None:
         raise Unavailable("the arcs of its grid cannot be found again")
@@ -78,6 +81,8 @@ def laid_out(
     problem: Problem, grid: Grid, layout: Layout, moves: Sequence[Moves] | None
 ) -> StagedGraph:
     """The graph on these nodes, with exact `moves`, or else with a grid of controls."""
+    if problem.noise or problem.entropy:
+        raise Unavailable("noise and entropy cannot be put on a grid")
     system, notes, names = problem.system, _Notes(), tuple(map(str, problem.system.x))
     sizes = [each.size for each in layout.lattices if each] or [0]
     what = f"a grid of {max(sizes):,} nodes and {problem.steps:,} steps"
@@ -85,7 +90,7 @@ def laid_out(
     shared = {each: Layer(each.points, names, each) for each in set(layout.lattices) if each}
     start, *inner, end = (shared[each] if each else None for each in layout.lattices)
     first, initial, sent = _end_layer(problem, problem.initial, "initial", start, notes)
-    last, target, wanted = _end_layer(problem, problem.goal, "target", end, notes)
+    last, target, wanted = _end_layer(problem, problem.target, "target", end, notes)
     layers = (first, *filter(None, inner), last)
     if moves is None:
         stages = _rounded_stages(problem, grid, layers)
@@ -101,7 +106,7 @@ def laid_out(
                 "the cheapest ones for an arc"
             )
     diagnostics = {**notes.diagnostics, "stranded_mass": 0.0}
-    return StagedGraph(
+    graph = StagedGraph(
         layers,
         tuple(stages),
         initial,
@@ -112,6 +117,20 @@ def laid_out(
         system,
         (sent, wanted),
     )
+    cells = cache(lambda: state_lattice(problem, grid))
+    rows = [density_rows(problem, graph, cells), limit_rows(problem, graph)]
+    return with_terms(graph, problem, _final_costs(problem, graph), rows)
+
+
+def _final_costs(problem: Problem, graph: StagedGraph) -> Floats | None:
+    if problem.terminal_cost is None:
+        return None
+    system, x = problem.system, graph.layers[-1].points
+    costs = problem.final_cost(x)
+    unused = system.forbids_state(problem.steps, x) | (graph.target == 0)
+    if (bad := ~(costs > -np.inf) & ~unused).any():
+        raise undefined("terminal_cost", system.describe(x[bad.argmax()]), problem.steps)
+    return np.where(costs > -np.inf, costs, 0.0)
 
 
 def _exact_stages(problem: Problem, layers: Sequence[Layer], moves: Sequence[Moves]) -> list[Stage]:
@@ -140,8 +159,12 @@ def _rounded_stages(problem: Problem, grid: Grid, layers: Sequence[Layer]) -> li
         f"a grid with {moves:,} moves in each stage",
         "use fewer nodes for the states or the controls",
     )
+    # Of two controls that lead to one node, a side constraint may prefer the dearer.
+    keep_all = any(limit.quantity.has(*system.u) for limit in problem.limits)
     stage = cache(
-        lambda k, before, after: control_stage(system, k, before, after, controls, lattice)
+        lambda k, before, after: control_stage(
+            system, k, before, after, controls, lattice, keep_all
+        )
     )
     times = [0] * problem.steps if system.time_invariant else range(problem.steps)
     return [*map(stage, times, layers, layers[1:])]
@@ -170,10 +193,13 @@ def _check_windings(tried: Moves, wider: Moves, k: int, before: Layer, after: La
 
 
 def _end_layer(
-    problem: Problem, marginal: Marginal, place: str, middle: Layer | None, notes: _Notes
+    problem: Problem, marginal: Marginal | None, place: str, middle: Layer | None, notes: _Notes
 ) -> tuple[Layer, Floats, Written]:
     """The first or last layer, the marginal's mass on it, and the written part of that."""
     system, count = problem.system, 0
+    if marginal is None:
+        assert middle is not None
+        return middle, np.ones(middle.size), Written(np.zeros(middle.size), precision(1.0))
     if isinstance(marginal, Points):
         points, weights, nodes = _distinct(system.wrap(marginal.points), marginal.weights)
         fitted = middle is not None and middle.lattice and middle.lattice.kept is not None
@@ -196,12 +222,26 @@ def _end_layer(
     elif not marginal.has_density:
         notes.warnings.append(f"{place}: its singular part is moved to the nearest nodes")
     cut = notes.diagnostics[f"{place}_cut_off"] = max(0.0, 1 - float(masses.sum()))
+    # A limit does not grow where the grid's box, and not the problem, has cut it.
+    exact = problem.matches[place == "target"].exact
+    total = masses.sum() if exact else max(masses.sum(), _within_bounds(marginal, system))
+    rescaled = "; the rest is rescaled" * bool(total < 1 - 1e-9)
     if cut > _NOTABLE_CUT or (count and cut > 1e-9):
-        notes.warnings.append(f"{place}: the box cuts off {cut:.3g} of it; the rest is rescaled")
+        notes.warnings.append(f"{place}: the box cuts off {cut:.3g} of it{rescaled}")
     atoms = np.zeros(len(masses))
     for share, part in _written_parts(marginal):
         atoms += share * node_masses(part, middle.lattice, system)
-    return middle, normalised(masses), Written(atoms / masses.sum(), precision(1.0))
+    shares = normalised(masses) if exact else masses / total
+    return middle, shares, Written(atoms / total, precision(1.0))
+
+
+def _within_bounds(marginal: Marginal, system: System) -> float:
+    extent, bounds = marginal.extent(), system.state_bounds
+    wider = extent + np.outer(
+        np.ptp(extent, axis=1) + 1e-9 * np.abs(extent).max(axis=1) + 1e-300, [-1, 1]
+    )
+    box = np.where(system.periodic[:, None], bounds, np.clip(wider.T, *bounds.T).T)
+    return float(wrapped_masses(marginal, list(box), system).sum())
 
 
 def node_masses(marginal: Marginal, lattice: Lattice, system: System) -> Floats:
@@ -228,24 +268,3 @@ def _distinct(points: Floats, weights: Floats) -> tuple[Floats, Floats, Indices]
     restored = np.argsort(firsts)
     nodes = np.argsort(restored)[np.cumsum(fresh) - 1][np.argsort(order)]
     return read_only(points[firsts[restored]]), normalised(totals[restored]), nodes
-
-
-def _finite(problem: GraphProblem) -> StagedGraph:
-    number = {node: index for index, node in enumerate(problem.nodes)}
-    size = len(number)
-    tails = np.array([number[arc[0]] for arc in problem.arcs], dtype=np.int64)
-    heads = np.array([number[str(arc[1])] for arc in problem.arcs], dtype=np.int64)
-    arcs = Arcs(tails, heads, np.array([arc[2] for arc in problem.arcs], dtype=np.float64))
-    if problem.default_cost is not None:
-        require_memory(100.0 * size**2, f"default_cost on {size:,} nodes", "list the arcs instead")
-        unlisted = np.ones((size, size), dtype=bool)
-        unlisted[tails, heads] = False
-        tails, heads = np.nonzero(unlisted)
-        arcs = joined([arcs, Arcs(tails, heads, np.full(len(tails), problem.default_cost))])
-    stage = ListedStage.of((size, size), arcs, np.empty((len(arcs.costs), 0)))
-    ends = problem.initial, problem.target or {}
-    given = [np.array([weights.get(node, 0.0) for node in number]) for weights in ends]
-    written = tuple(Written(normalised(w), problem.precision, (np.arange(size), w)) for w in given)
-    layers = (Layer(np.empty((size, 0)), problem.nodes),) * (problem.steps + 1)
-    initial, target = (each.masses for each in written)
-    return StagedGraph(layers, (stage,) * problem.steps, initial, target, written=written)

@@ -43,21 +43,21 @@ def settled(graph: StagedGraph, limit: float | None = None) -> StagedGraph:
     dead_ends = (graph.initial - initial).sum() >= stranded
     stuck = graph.sources[initial[graph.sources] == 0] if dead_ends else graph.sources
     if graph.fitted and stranded > max(limit, 2 * slack):  # this spares a slow maximum flow
-        return _infeasible(graph, _witness(graph, stuck), _advice(stranded, limit))
+        return infeasible(graph, _witness(graph, stuck), advice(stranded, limit))
 
     rng = np.random.default_rng(0)
-    offered = [_trial_arcs(graph, k, useful[k + 1], rng) for k in range(graph.steps)]
+    offered = [trial_arcs(graph, k, useful[k + 1], rng) for k in range(graph.steps)]
     routing = route(graph, no_flow(graph), useful, offered, enough=stranded + _ROUNDING)
     if routing.shortfall > max(limit, 2 * slack):
         cut = graph.sources[routing.reached[graph.sources]]
-        advice = None if all_written else _advice(routing.shortfall, limit)
+        hint = None if all_written else advice(routing.shortfall, limit)
         # A flow that stopped at the mass without a route has not looked for a cut.
-        return _infeasible(graph, _witness(graph, cut, stuck), advice)
+        return infeasible(graph, _witness(graph, cut, stuck), hint)
     rests = zip((routing.unsent, routing.unmet), graph.written, strict=True)
     if any(((rest > slack * each.masses) & (each.masses > 0)).any() for rest, each in rests):
         served = serving_weights(graph, offered, slack, limit)
         if isinstance(served, str):
-            return _infeasible(graph, served)
+            return infeasible(graph, served)
         routing = route(graph, trimmed(graph, served), useful, offered, stranded + _ROUNDING)
     if stranded > routing.shortfall + STRANDED_MASS:  # a route exists, but its cost is infinite
         raise ProblemError("cost: along a path it adds up to more than 1e308; use smaller units")
@@ -76,13 +76,15 @@ def settled(graph: StagedGraph, limit: float | None = None) -> StagedGraph:
     )
 
 
-def _advice(shortfall: float, limit: float) -> str | None:
+def advice(shortfall: float, limit: float) -> str | None:
+    """How to drop this much mass, if it is little enough to be a density's tail."""
     if shortfall > _BULK_LEAVES_OUT:
         return None
     return f"to drop the mass without a route, raise grid.stranded_mass from {limit:g}"
 
 
-def _infeasible(graph: StagedGraph, witness: str, advice: str | None = None) -> StagedGraph:
+def infeasible(graph: StagedGraph, witness: str, hint: str | None = None) -> StagedGraph:
+    """The graph with this witness, and with notes on what may give it a transport."""
     notes = []
     if graph.lattice:
         notes.append("a finer or wider grid may have a route that this one lacks")
@@ -91,12 +93,12 @@ def _infeasible(graph: StagedGraph, witness: str, advice: str | None = None) -> 
             "arcs of several steps need close nodes; give no counts to have them fitted, or "
             "grid.controls for rounded moves"
         )
-    if advice is not None:
-        notes.append(advice)
+    if hint is not None:
+        notes.append(hint)
     return replace(graph, witness=witness, warnings=(*graph.warnings, *notes))
 
 
-def _trial_arcs(graph: StagedGraph, k: int, to_go: Floats, rng: np.random.Generator) -> Arcs:
+def trial_arcs(graph: StagedGraph, k: int, to_go: Floats, rng: np.random.Generator) -> Arcs:
     """All arcs of a small stage. Of a large one a random few and the longest, which mostly do."""
     stage = graph.stages[k]
     count = max(BLOCK, _TRIAL_ARCS_PER_NODE * max(stage.shape))
@@ -135,19 +137,19 @@ def _witness(graph: StagedGraph, *candidates: Indices) -> str:
     else:
         raise ArithmeticError("the minimum cut is not a witness of infeasibility")
     steps, here = graph.horizon, graph.qualifier
-    start = f"the initial mass {mass:.6g} at {_bulk(graph.layers[0], sources, graph.initial)}"
-    beyond = _bulk(graph.layers[-1], graph.sinks[~reachable], graph.target)
+    start = f"the initial mass {mass:.6g} at {bulk(graph.layers[0], sources, graph.initial)}"
+    beyond = bulk(graph.layers[-1], graph.sinks[~reachable], graph.target)
     if room <= _BULK_LEAVES_OUT * mass and (graph.layers[-1].lattice or not reachable.any()):
         fails = "can reach almost none" if reachable.any() else "cannot reach any"
         return f"{here}{start} {fails} of the target, at {beyond}, in {steps}"
     return (
         f"{here}in {steps}, {start} can reach only the target mass {room:.6g} at "
-        f"{_bulk(graph.layers[-1], graph.sinks[reachable], graph.target)}; the other "
+        f"{bulk(graph.layers[-1], graph.sinks[reachable], graph.target)}; the other "
         f"{mass - room:.3g} would have to get to {beyond}, and cannot"
     )
 
 
-def _bulk(layer: Layer, nodes: Indices, masses: Floats) -> str:
+def bulk(layer: Layer, nodes: Indices, masses: Floats) -> str:
     """Where the mass of these nodes lies. A density's tails would stretch that to the whole box."""
     if layer.lattice is None:
         return layer.describe(nodes)

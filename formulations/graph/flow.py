@@ -1,11 +1,13 @@
 """Mass on the arcs of a staged graph."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ddot_model.values import Floats, Indices
+from ddot_model.values import Floats, Indices, totals
+from formulations.graph.stage import Arcs
 from formulations.graph.staged import StagedGraph
 from formulations.runtime.jit import kernel
 
@@ -31,11 +33,15 @@ def no_flow(graph: StagedGraph) -> Flow:
 
 def flow_from_vector(graph: StagedGraph, masses: Floats) -> Flow:
     """The flow with these masses on all arcs of the graph."""
-    arcs = [stage.arcs for stage in graph.stages]
-    parts = np.split(masses, np.cumsum([len(each.costs) for each in arcs])[:-1])
+    return flow_from_moves([stage.arcs for stage in graph.stages], masses)
+
+
+def flow_from_moves(moves: Sequence[Arcs], masses: Floats) -> Flow:
+    """The flow with these masses on some moves of each stage. Further masses are ignored."""
+    parts = np.split(masses, np.cumsum([len(each.costs) for each in moves]))
     return tuple(
         StageFlow(each.tails, each.heads, part).where(part > 0)
-        for each, part in zip(arcs, parts, strict=True)
+        for each, part in zip(moves, parts, strict=False)
     )
 
 
@@ -55,11 +61,9 @@ def merged(flow: StageFlow) -> StageFlow:
 
 def measures(graph: StagedGraph, flow: Flow) -> list[Floats]:
     """The mass that passes through each node, layer by layer."""
-    ends = [(flow[0].tails, flow[0].masses), *((part.heads, part.masses) for part in flow)]
-    return [
-        np.bincount(nodes, masses, layer.size).astype(np.float64)
-        for (nodes, masses), layer in zip(ends, graph.layers, strict=True)
-    ]
+    first = totals(flow[0].tails, flow[0].masses, graph.layers[0].size)
+    parts = zip(graph.stages, flow, strict=True)
+    return [first, *(stage.arrivals(part.heads, part.masses) for stage, part in parts)]
 
 
 def flow_cost(graph: StagedGraph, flow: Flow) -> tuple[float, float]:
@@ -71,6 +75,23 @@ def flow_cost(graph: StagedGraph, flow: Flow) -> tuple[float, float]:
         ]
     )
     return math.fsum(terms.tolist()), float(np.abs(terms).sum())
+
+
+def decompose_moves(graph: StagedGraph, flow: Flow) -> tuple[Indices, Floats]:
+    """`decompose` for moves with one outcome each: a row is a first node, then each stage's aim."""
+    if all(stage.outcomes is None for stage in graph.stages):
+        return decompose(flow)
+    halves = []
+    for stage, part in zip(graph.stages, flow, strict=True):
+        halves += [part, StageFlow(part.heads, stage.heads(part.heads), part.masses)]
+    paths, masses = decompose(tuple(halves))
+    return paths[:, [0, *range(1, len(halves), 2)]], masses
+
+
+def path_nodes(graph: StagedGraph, paths: Indices) -> Indices:
+    """The nodes of paths that are written as `decompose_moves` writes them."""
+    heads = (stage.heads(paths[:, k + 1]) for k, stage in enumerate(graph.stages))
+    return np.column_stack([paths[:, 0], *heads])
 
 
 def decompose(flow: Flow) -> tuple[Indices, Floats]:

@@ -1,7 +1,7 @@
 """A regular grid on a box, or a part of one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -123,6 +123,26 @@ class Lattice:
             return flat
         found = np.searchsorted(self.kept, flat).clip(max=len(self.kept) - 1)
         return np.where(self.kept[found] == flat, found, -1)
+
+
+class ListedLattice(Lattice):
+    """A grid of controls in which some axes have listed values. Along those the spacing is 0."""
+
+    @classmethod
+    def of(cls, even: Lattice, listed: Sequence[Floats | None]) -> "ListedLattice":
+        axes = tuple(
+            own if each is None else each for own, each in zip(even.axes, listed, strict=True)
+        )
+        lattice = cls(
+            np.array([each[[0, -1]] for each in axes]), tuple(map(len, axes)), even.periodic
+        )
+        spacing = np.where([each is None for each in listed], even.spacing, 0.0)
+        vars(lattice).update(axes=axes, spacing=spacing)
+        return lattice
+
+    @property
+    def plain_points(self) -> Floats:
+        return self.points
 
 
 def _nodes(lower: float, upper: float, cells: int) -> Floats:

@@ -14,7 +14,7 @@ from ddot_model.grid import Box, Counts, Grid
 from ddot_model.problem import Problem
 from ddot_model.structure.moves import Moves
 from ddot_model.values import Floats
-from formulations.graph.lattice import Lattice
+from formulations.graph.lattice import Lattice, ListedLattice
 from formulations.graph.legs.choosing import find_legs
 
 #: Nodes on each axis of a plain grid, by the number of axes; with more axes, the last entry.
@@ -41,7 +41,7 @@ def exact_moves(
     actuation = problem.actuation
     if actuation and (actuation.affine or grid.controls is None):
         return (actuation,) * problem.steps
-    if grid.controls is not None:
+    if grid.controls is not None or problem.control_values:
         return None
     if grid.control_bounds is not None:
         box = control_box(problem, grid).tolist()
@@ -91,7 +91,16 @@ def control_lattice(problem: Problem, grid: Grid) -> Lattice:
     """The grid of the controls, for dynamics that are not solved for them."""
     box = _finite(control_box(problem, grid), problem.system.u, "control_bounds")
     shape = _shape(grid.controls, len(box), _CONTROL_NODES, "controls")
-    return Lattice(box, shape, np.zeros(len(box), dtype=bool))
+    lattice = Lattice(box, shape, np.zeros(len(box), dtype=bool))
+    if not problem.control_values:
+        return lattice
+    listed = [problem.control_values.get(u) for u in problem.controls]
+    return ListedLattice.of(lattice, [None if each is None else np.array(each) for each in listed])
+
+
+def control_counts(problem: Problem, grid: Grid) -> tuple[int, ...]:
+    """The `grid.controls` that gives the same grid of controls whatever the defaults are."""
+    return tuple(max(2, count) for count in control_lattice(problem, grid).shape)
 
 
 def control_box(problem: Problem, grid: Grid) -> Floats:

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
 
-from ddot_model.values import Floats, Indices
+from ddot_model.values import Floats, Indices, totals
 from formulations.graph.kernels.ranking import NO_JITTER, Ranking, rank_listed
 from formulations.runtime.jit import kernel
 
@@ -30,10 +31,42 @@ def joined(parts: list[Arcs]) -> Arcs:
 
 
 class Stage(ABC):
-    """The arcs of one transition. They need not be stored: a sweep visits them in blocks."""
+    """The moves of one transition. They need not be stored: a sweep visits them in blocks.
 
-    #: The number of nodes in the layer before and in the layer after.
+    A move leads from a node to an aim, and no two share both. Mostly the aims are the nodes of
+    the next layer, and a move is an arc to its head. Otherwise `outcomes` has, for each aim, the
+    probability of each of those nodes. That covers noise, and arcs that run side by side. The
+    methods below call an aim a head.
+    """
+
+    #: The number of nodes in the layer before, and of aims.
     shape: tuple[int, int]
+    outcomes: sparse.csr_array | None = None
+
+    @cached_property
+    def random(self) -> bool:
+        """Whether some aim has several outcomes."""
+        return self.outcomes is not None and bool((np.diff(self.outcomes.indptr) > 1).any())
+
+    def expected(self, after: Floats) -> Floats:
+        """For each aim, the mean of these values on the next layer."""
+        return after if self.outcomes is None else self.outcomes @ after
+
+    def arrivals(self, aims: Indices, masses: Floats) -> Floats:
+        """The measure on the next layer that these masses on these aims give."""
+        aimed = totals(aims, masses, self.shape[1])
+        return aimed if self.outcomes is None else aimed @ self.outcomes
+
+    def landings(self, aims: Indices) -> sparse.csr_array:
+        """These aims by the nodes of the next layer: the probabilities of their outcomes."""
+        if self.outcomes is not None:
+            return self.outcomes[aims]
+        entries = np.ones(len(aims)), aims, np.arange(len(aims) + 1)
+        return sparse.csr_array(entries, shape=(len(aims), self.shape[1]))
+
+    def heads(self, aims: Indices) -> Indices:
+        """The node of each aim, in a stage that is not `random`."""
+        return aims if self.outcomes is None else self.outcomes.indices[aims].astype(np.int64)
 
     @property
     def steps(self) -> int:
@@ -149,6 +182,21 @@ class ListedStage(Stage):
     listed: Arcs
     arc_controls: Floats
     arc_misses: Floats | None = None
+    outcomes: sparse.csr_array | None = None
+
+    @classmethod
+    def of_moves(
+        cls,
+        nodes: int,
+        tails: Indices,
+        costs: Floats,
+        outcomes: sparse.csr_array,
+        controls: Floats,
+        misses: Floats | None = None,
+    ) -> "ListedStage":
+        """A stage out of so many nodes, in which the n-th of these moves has the aim n."""
+        moves = Arcs(tails, np.arange(len(tails)), costs)
+        return replace(cls.of((nodes, len(tails)), moves, controls, misses), outcomes=outcomes)
 
     @classmethod
     def of(

@@ -1,6 +1,6 @@
 """The staged graph: layers of nodes, with arcs between neighbouring layers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -8,13 +8,16 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sparse
 
+from ddot_model.ends import Match
 from ddot_model.structure.actuation import Actuation
 from ddot_model.structure.moves import Moves
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices
+from formulations.graph.end_term import EndTerm
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
 from formulations.graph.pair_stage import PairStage
+from formulations.graph.sides import Sides, one_in_each
 from formulations.graph.stage import Arcs, Stage
 from formulations.graph.sweeps import backward, forward, only
 from formulations.graph.written import Written
@@ -33,12 +36,19 @@ class StagedGraph:
     Attributes
     ----------
     initial, target
-        The mass on the first and on the last layer. Each sums to 1, and unless there is a
-        `witness` of infeasibility, some flow takes the one to the other.
+        The mass on the first and on the last layer. In a `classical` graph each sums to 1, and
+        unless there is a `witness` of infeasibility, some flow takes the one to the other.
     system
         What the graph discretises; None if the problem was a graph to begin with.
     written
         The part of `initial` and of `target` that is weights of points or of named nodes.
+    matches, whole
+        How the end measures match `initial` and `target`, and whether their total has to be 1.
+        At a free end, `target` is 1 at each node where a path may end.
+    mass
+        The user's amount that a mass of 1 stands for.
+    terminal, sides, entropy
+        The terminal cost of each node, the side constraints, and the weight of the entropy.
     """
 
     layers: tuple[Layer, ...]
@@ -50,6 +60,42 @@ class StagedGraph:
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     system: System | None = None
     written: tuple[Written, ...] = ()
+    matches: tuple[Match, Match] = (Match(), Match())
+    whole: bool = True
+    mass: float = 1.0
+    terminal: Floats | None = None
+    sides: Sides = field(default_factory=Sides)
+    entropy: float = 0.0
+
+    @property
+    def classical(self) -> bool:
+        """Whether it is the problem of Theorem 1: arcs between two exact marginals."""
+        exact = all(each.exact for each in self.matches) and self.terminal is None
+        return exact and self.has_pair_costs and not self.entropy
+
+    @property
+    def has_pair_costs(self) -> bool:
+        """Whether each bit of mass simply takes a cheapest path from its start to its end."""
+        return not self.sides.kinds and all(stage.outcomes is None for stage in self.stages)
+
+    @property
+    def random(self) -> bool:
+        """Whether some move has several outcomes."""
+        return any(stage.random for stage in self.stages)
+
+    @cached_property
+    def ends(self) -> tuple[EndTerm, EndTerm]:
+        """The convex terms of the first and the last layer."""
+        first, last = (
+            EndTerm(match.kind, masses, match.penalty or 0.0, self.whole)
+            for match, masses in zip(self.matches, (self.initial, self.target), strict=True)
+        )
+        return first, last
+
+    @property
+    def final_costs(self) -> Floats:
+        """The terminal cost, with zeros if there is none."""
+        return np.zeros(len(self.target)) if self.terminal is None else self.terminal
 
     @property
     def steps(self) -> int:
@@ -126,11 +172,40 @@ class StagedGraph:
     def arc_costs(self) -> Floats:
         return np.concatenate([stage.arcs.costs for stage in self.stages])
 
-    def incidence(self) -> sparse.csc_array:
-        """Nodes by arcs: +1 at an arc's tail and -1 at its head."""
-        tails = [stage.arcs.tails + self.offsets[k] for k, stage in enumerate(self.stages)]
-        heads = [stage.arcs.heads + self.offsets[k + 1] for k, stage in enumerate(self.stages)]
-        return incidence(np.concatenate(tails), np.concatenate(heads), int(self.offsets[-1]))
+    def incidence(self, moves: Sequence[Arcs] | None = None) -> sparse.csc_array:
+        """Nodes by arcs, or by some `moves` of each stage: +1 at a tail and -1 at a head.
+
+        The outcomes of a move share the -1 by their probabilities.
+        """
+        moves = [stage.arcs for stage in self.stages] if moves is None else moves
+        nodes = int(self.offsets[-1])
+        tails = np.concatenate([each.tails + self.offsets[k] for k, each in enumerate(moves)])
+        if not self.random:
+            ends = zip(self.stages, moves, self.offsets[1:], strict=False)
+            heads = [stage.heads(each.heads) + offset for stage, each, offset in ends]
+            return incidence(tails, np.concatenate(heads), nodes)
+        landings = [
+            stage.landings(each.heads).T for stage, each in zip(self.stages, moves, strict=True)
+        ]
+        none = sparse.csc_array((self.layers[0].size, 0))
+        return sparse.csc_array(
+            one_in_each(tails, nodes) - sparse.block_diag([none, *landings], "csc")
+        )
+
+    def usage(self, moves: Sequence[Arcs] | None = None) -> sparse.csc_array:
+        """Side constraints by arcs, or by some `moves`: what a unit of mass on each adds."""
+        moves = [stage.arcs for stage in self.stages] if moves is None else moves
+        return sparse.csc_array(
+            sparse.hstack([self.stage_usage(k, *each[:2]) for k, each in enumerate(moves)], "csc")
+        )
+
+    def stage_usage(self, k: int, tails: Indices, aims: Indices) -> sparse.csc_array:
+        """`usage` in one stage. A move answers for its tail, and a last one for its end too."""
+        sides = self.sides
+        used = sides.at_moves(k, tails, aims) + sides.at_nodes(k, self.layers[k].size)[:, tails]
+        if k == self.steps - 1:
+            used += sides.at_nodes(k + 1, self.layers[-1].size) @ self.stages[k].landings(aims).T
+        return sparse.csc_array(used)
 
     def by_layer(self, vector: Floats) -> list[Floats]:
         """A vector over all nodes, split into its layers."""
@@ -156,8 +231,8 @@ class StagedGraph:
         """
         least = np.inf
         for stage, k in {stage: k for k, stage in enumerate(self.stages)}.items():
-            if self.system is None:
-                costs = stage.arcs.costs
+            if self.system is None or stage.outcomes is not None:
+                costs = next(stage.blocks()).costs
             else:
                 rows = np.unique(np.linspace(0, stage.shape[0] - 1, _SAMPLED_NODES, dtype=np.int64))
                 tails, heads = (each.ravel() for each in np.meshgrid(rows, range(stage.shape[1])))

@@ -12,6 +12,8 @@ import numpy as np
 from ddot_model.values import Floats, Indices, Mask
 from formulations.graph.stage import Stage
 
+_EPSILON = float(np.finfo(np.float64).eps)
+
 
 class Sweep(NamedTuple):
     """The values of each layer and the best arcs of each stage, both in the order of time.
@@ -27,11 +29,17 @@ class Sweep(NamedTuple):
 def backward(stages: Sequence[Stage], terminal: Floats, round_down: bool = False) -> Sweep:
     """The solution of the Bellman equation that ends in `terminal`.
 
-    With `round_down` the Bellman inequality holds in exact arithmetic.
+    With `round_down` the Bellman inequality holds in exact arithmetic. Where a move has several
+    outcomes, v[k + 1](y) is their mean.
     """
     values, choices = [terminal], []
     for stage in reversed(stages):
-        least, heads = stage.sweep_back(values[-1])
+        after = stage.expected(values[-1])
+        if round_down and stage.random:
+            assert stage.outcomes is not None
+            sizes = stage.expected(np.abs(np.nan_to_num(values[-1], posinf=0)))
+            after = after - (np.diff(stage.outcomes.indptr) + 2) * _EPSILON * sizes
+        least, heads = stage.sweep_back(after)
         if round_down:
             exact = np.isinf(least) | (least == 0)
             least = np.where(exact, least, np.nextafter(least, -np.inf))
@@ -41,10 +49,17 @@ def backward(stages: Sequence[Stage], terminal: Floats, round_down: bool = False
 
 
 def forward(stages: Sequence[Stage], start: Floats) -> Sweep:
-    """The least cost of coming to each node, when a path from node x begins with `start[x]`."""
+    """The least cost of coming to each node, when a path from node x begins with `start[x]`.
+
+    Of a move with several outcomes, each counts as a head. The choices are those of the aims.
+    """
     values, choices = [start], []
     for stage in stages:
         least, tails = stage.sweep_forward(values[-1])
+        if stage.outcomes is not None:
+            aimed, least = least, np.full(stage.outcomes.shape[1], np.inf)
+            counts = np.diff(stage.outcomes.indptr)
+            np.minimum.at(least, stage.outcomes.indices, np.repeat(aimed, counts))
         values.append(least)
         choices.append(tails)
     return Sweep(tuple(values), tuple(choices))

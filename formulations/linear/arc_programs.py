@@ -1,4 +1,4 @@
-"""What `bellman-lp` and `flow-lp` share: a general LP solver on all arcs, or `multiscale`."""
+"""What `bellman-lp` and `flow-lp` share: a general solver on all moves, or one on the graph."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,22 +9,29 @@ from formulations.core.run import Run
 from formulations.graph.flow import flow_from_vector
 from formulations.graph.staged import StagedGraph
 from formulations.linear import common
-from formulations.results.grid_outcome import certify
 from formulations.runtime.stopping import Stopped
-from formulations.solvers.linear import solve_linear
-from formulations.solvers.multiscale.solver import Answer as MultiscaleAnswer
-from formulations.solvers.multiscale.solver import solve_multiscale
+from formulations.solvers.priced.columns import Answer as GraphAnswer
+from formulations.solvers.priced.programs import TermProgram, end_nodes, with_terms
+from formulations.solvers.priced.solving import (
+    CONIC_SOLVER,
+    ON_THE_GRAPH,
+    certified,
+    is_curved,
+    require_suitable,
+    solve_on_the_graph,
+    solver_on_the_graph,
+)
 from formulations.solvers.program import LinearAnswer, LinearProgram
 
-#: Above this many arcs the default solver is multiscale.
-_MULTISCALE_FROM = 60_000
+#: Above this many arcs the default solver is one that does not list them.
+_ON_THE_GRAPH_FROM = 60_000
 #: Arcs times nodes. Up to these, HiGHS takes about a second on the inequalities, and some seconds
 #: on the equations, which `compare` spends to have a second opinion on multiscale.
 _WORK_WITH_INEQUALITIES, _WORK_FOR_A_SECOND_OPINION = 4e7, 2e8
 
-#: multiscale never writes the program out, and works on the instance's graph.
-ArcProgram = LinearProgram | Instance
-ArcAnswer = LinearAnswer | MultiscaleAnswer
+#: A solver on the graph never writes the program out, and gets the instance.
+ArcProgram = TermProgram | Instance
+ArcAnswer = LinearAnswer | GraphAnswer
 
 
 def arc_formulation(
@@ -33,60 +40,98 @@ def arc_formulation(
     """A formulation whose variables are the values (`dual`) or else the masses on the arcs."""
 
     def build(instance: Instance, run: Run) -> ArcProgram:
-        if run.solver == "multiscale":
+        graph = instance.graph
+        require_suitable(graph, run.solver)
+        if run.solver in ON_THE_GRAPH:
             return instance
-        common.require_room(instance.graph.size, run, ", or the solver multiscale")
-        return program_of(instance.graph)
+        other = solver_on_the_graph(graph)
+        common.require_room(_entries(graph), run, f", or the solver {other}" if other else "")
+        usage = graph.usage() if graph.sides.kinds else None
+        return with_terms(program_of(graph), graph, end_nodes(graph), usage)
 
     def read_back(instance: Instance, program: ArcProgram, answer: ArcAnswer, run: Run) -> Outcome:
-        if isinstance(answer, MultiscaleAnswer):
-            value = answer.dual_value if dual else answer.primal_value
-            try:
-                return certify(instance, value, answer.terminal, answer.flow, answer.iterations)
-            except Stopped:  # its last step was the certificate's own sweep, so that side stands
-                return Outcome(value, lower=answer.dual_value, iterations=answer.iterations)
-        assert isinstance(program, LinearProgram)
-        graph = instance.graph
-        values, masses = (answer.primal, answer.dual) if dual else (answer.dual, answer.primal)
-        terminal = None if values is None else graph.by_layer(values)[-1]
+        if isinstance(answer, GraphAnswer):
+            return certified_answer(instance, answer, dual, run)
+        assert isinstance(program, TermProgram)
+        graph, values, masses = instance.graph, answer.dual, answer.primal
+        terminal = None if values is None else values[graph.offsets[-2] : graph.offsets[-1]]
         flow = None if masses is None else flow_from_vector(graph, masses)
-        outcome = certify(instance, answer.value, terminal, flow, answer.iterations)
+        prices = program.prices(values)
+        outcome = certified(instance, answer.value, terminal, prices, flow, answer.iterations, run)
         return common.with_notes(outcome, program, answer, run)
 
     def default_solver(instance: Instance) -> str:
-        slow = dual and _work(instance.graph) > _WORK_WITH_INEQUALITIES
-        return "multiscale" if slow or instance.graph.size > _MULTISCALE_FROM else "highs"
+        graph = instance.graph
+        slow = (dual and _work(graph) > _WORK_WITH_INEQUALITIES) or _entries(
+            graph
+        ) > _ON_THE_GRAPH_FROM
+        return (slow and solver_on_the_graph(graph)) or (
+            CONIC_SOLVER if is_curved(graph) else "highs"
+        )
 
     def compare_solver(instance: Instance) -> str | None:
-        return "highs" if not dual and _work(instance.graph) <= _WORK_FOR_A_SECOND_OPINION else None
+        small = _work(instance.graph) <= _WORK_FOR_A_SECOND_OPINION
+        return "highs" if not dual and small and not is_curved(instance.graph) else None
+
+    def too_costly(instance: Instance) -> str | None:
+        listed = solver_on_the_graph(instance.graph) is None
+        return (
+            common.too_large(_entries, common.COMFORTABLE_COLUMNS, "arcs")(instance)
+            if listed
+            else None
+        )
 
     return Formulation(
         name=name,
         quantity=quantity,
         scope="grid",
-        solvers=("linear", "multiscale"),
+        solvers=("linear", *ON_THE_GRAPH),
         check=Instance.check_grid,
         build=build,
-        solve=_solve,
+        solve=solve,
         certify=read_back,
         default_solver=default_solver,
         compare_solver=compare_solver,
+        too_costly=too_costly,
         model=_model,
+        supports=common.ON_MOVES,
         in_theorem=True,
     )
 
 
-def _solve(program: ArcProgram, run: Run) -> ArcAnswer:
-    if isinstance(program, LinearProgram):
-        return common.believable(solve_linear(program, run))
+def solve(program: ArcProgram, run: Run) -> ArcAnswer:
+    if isinstance(program, TermProgram):
+        return common.solved(program, run)
     graph = program.graph
-    return run.computations.solved(run.solver, (id(graph),), lambda: solve_multiscale(graph, run))
+    return run.computations.solved(run.solver, (id(graph),), lambda: solve_on_the_graph(graph, run))
+
+
+def certified_answer(instance: Instance, answer: GraphAnswer, dual: bool, run: Run) -> Outcome:
+    """The outcome of a solver on the graph, with the objective of its values or of its flow."""
+    value, found = answer.dual_value if dual else answer.primal_value, answer.flow
+    try:
+        return certified(
+            instance, value, answer.terminal, answer.prices, found, answer.iterations, run
+        )
+    except Stopped:  # its last step was the certificate's own sweep, so that side stands
+        if run.solver == "multiscale" and not instance.graph.classical:
+            raise
+        return Outcome(value, lower=answer.dual_value, iterations=answer.iterations)
 
 
 def _model(program: ArcProgram, library: Library | None) -> Any:
-    assert isinstance(program, LinearProgram)
+    assert isinstance(program, TermProgram)
     return common.native_model(program, library)
 
 
+def _entries(graph: StagedGraph) -> float:
+    """The arcs, with a move counted once for each of its outcomes."""
+    return sum(
+        stage.size
+        * (1 if stage.outcomes is None else max(1, stage.outcomes.nnz / max(1, stage.shape[1])))
+        for stage in graph.stages
+    )
+
+
 def _work(graph: StagedGraph) -> float:
-    return float(graph.size) * int(graph.offsets[-1])
+    return _entries(graph) * int(graph.offsets[-1])

@@ -2,6 +2,10 @@
 
 maximise    <initial, v[0]> - <target, v[steps]>
 subject to  v[k](x) - v[k + 1](y) <= cost    for each arc x -> y of stage k
+
+With noise, v[k + 1](y) is the mean over a move's outcomes. Another kind of end replaces its term
+of the objective by a conjugate, and the price of a side constraint is added to the cost of each
+move that uses it; `with_terms` writes both.
 """
 
 from formulations.graph.staged import StagedGraph

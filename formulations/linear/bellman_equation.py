@@ -6,32 +6,94 @@
 That set is not convex, but v[steps] fixes each of its members. By item 2 of Theorem 1 the psi
 of an optimiser of KR is a best choice, so this solves the Kantorovich dual for the final values,
 then finds the earlier ones by dynamic programming.
+
+With noise or side constraints there is no KR. The solver `columns` then searches among the final
+values and the prices, and sweeps each of its trials back.
 """
 
 import math
+from dataclasses import replace
+from typing import Any
 
+from ddot_model.errors import Unavailable
+from formulations.core.formulation import Library, Outcome
+from formulations.core.instance import Instance
+from formulations.core.run import Run
+from formulations.graph.priced.lower import dual_objective
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import backward
-from formulations.linear import kantorovich_dual
-from formulations.linear.pair_programs import pair_formulation, terminal_values
+from formulations.linear import arc_programs, common, kantorovich_dual
+from formulations.linear.pair_programs import PairProgram, pair_formulation, terminal_values
+from formulations.solvers.priced.solving import require_suitable, solver_on_the_graph
 from formulations.solvers.program import LinearAnswer
+
+_SWEEPING = "columns"
 
 
 def swept_objective(graph: StagedGraph, answer: LinearAnswer) -> float:
-    terminal = terminal_values(graph, answer.primal)
+    terminal = terminal_values(graph, answer.dual)
     if terminal is None:
         return math.nan
+    if graph.matches[1].kind == "free":
+        terminal[graph.sinks] = graph.final_costs[graph.sinks]
     v = backward(graph.stages, terminal).values[0]
-    sources, sinks = graph.sources, graph.sinks
-    return math.fsum(
-        [*graph.initial[sources] * v[sources], *-graph.target[sinks] * terminal[sinks]]
-    )
+    return dual_objective(graph, v, terminal, graph.sides.bounds)[0]
 
 
-FORMULATION = pair_formulation(
+_BY_PAIRS = pair_formulation(
     "bellman-equation",
     "C1",
     kantorovich_dual.build,
     in_compare="pyomo:highs",
     value_of=swept_objective,
+)
+
+
+def _by_sweeps(instance: Instance) -> bool:
+    """With a free end, the final values are the terminal cost, and there is nothing to solve."""
+    return not instance.graph.has_pair_costs or instance.graph.matches[1].kind == "free"
+
+
+def _build(instance: Instance, run: Run) -> PairProgram | Instance:
+    if run.solver == _SWEEPING:
+        if solver_on_the_graph(instance.graph) is None:
+            raise Unavailable("with noise or side constraints it takes no penalty on an end")
+        require_suitable(instance.graph, run.solver)
+        return instance
+    if not instance.graph.has_pair_costs:
+        raise Unavailable(f"with noise or side constraints it needs the solver {_SWEEPING}")
+    return _BY_PAIRS.build(instance, run)
+
+
+def _solve(program: PairProgram | Instance, run: Run) -> Any:
+    return (arc_programs.solve if run.solver == _SWEEPING else _BY_PAIRS.solve)(program, run)  # type: ignore[operator]
+
+
+def _certify(instance: Instance, program: PairProgram | Instance, answer: Any, run: Run) -> Outcome:
+    if isinstance(program, Instance):
+        return arc_programs.certified_answer(instance, answer, True, run)
+    return _BY_PAIRS.certify(instance, program, answer, run)
+
+
+def _model(program: PairProgram | Instance, library: Library | None) -> Any:
+    assert isinstance(program, PairProgram)
+    return common.native_model(program.program, library)
+
+
+def _default_solver(instance: Instance) -> str:
+    assert _BY_PAIRS.default_solver is not None
+    return _SWEEPING if _by_sweeps(instance) else _BY_PAIRS.default_solver(instance)
+
+
+FORMULATION = replace(
+    _BY_PAIRS,
+    solvers=(*_BY_PAIRS.solvers, _SWEEPING),
+    build=_build,  # type: ignore[arg-type]
+    solve=_solve,
+    certify=_certify,
+    model=_model,
+    default_solver=_default_solver,
+    compare_solver=lambda each: None if _by_sweeps(each) else _BY_PAIRS.compare_solver(each),
+    too_costly=lambda each: None if _by_sweeps(each) else _BY_PAIRS.too_costly(each),
+    supports=common.ON_MOVES,
 )

@@ -4,13 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ddot_model.errors import Unavailable
+from ddot_model.features import BASIC_FEATURES, ENDS, SIDE_CONSTRAINTS, Feature
 from formulations.core.formulation import Library, Outcome, SolverFailed
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.staged import StagedGraph
 from formulations.runtime.memory import require_memory
 from formulations.solvers.linear import as_written
-from formulations.solvers.program import LinearAnswer, LinearProgram
+from formulations.solvers.priced.programs import TermProgram
+from formulations.solvers.priced.solving import solve_program
+from formulations.solvers.program import LinearAnswer
 from formulations.solvers.registry import takes_inequalities
 
 #: Peak bytes for each column of a program, by the first part of the solver's name.
@@ -18,6 +22,10 @@ _BYTES_PER_COLUMN = {"pyomo": 2_500, "cvxpy": 1_500, "network-simplex": 200}
 _BYTES_OTHERWISE = 700
 #: A default `compare` leaves out a general LP solver beyond this many columns.
 COMFORTABLE_COLUMNS = 400_000
+#: What a program takes into account if it is written on pairs of ends, on paths, or on moves.
+ON_PAIRS: tuple[Feature, ...] = (*BASIC_FEATURES, "control-values", *ENDS)
+ON_PATHS: tuple[Feature, ...] = (*ON_PAIRS, *SIDE_CONSTRAINTS)
+ON_MOVES: tuple[Feature, ...] = (*ON_PATHS, "noise")
 
 
 def require_room(columns: float, run: Run, advice: str = "") -> None:
@@ -39,30 +47,42 @@ def too_large(
     return reason
 
 
-def native_model(program: LinearProgram, library: Library | None) -> Any:
+def native_model(program: TermProgram, library: Library | None) -> Any:
     """The program as a Pyomo model, or as a CVXPY problem."""
+    if program.penalties:
+        if library == "pyomo":
+            raise Unavailable("a penalty makes this program curved, so it is written in CVXPY only")
+        from formulations.solvers.priced.conic import conic_problem
+
+        return conic_problem(program)
     if library == "cvxpy":
         from formulations.solvers.cvxpy_backend import cvxpy_problem
 
-        return cvxpy_problem(program)
+        return cvxpy_problem(program.written)
     from formulations.solvers.pyomo_backend import pyomo_model
 
-    return pyomo_model(program)
+    return pyomo_model(program.written)
 
 
-def believable(answer: LinearAnswer) -> LinearAnswer:
-    """The graph is feasible and finite, so a solver that says otherwise has failed."""
+def solved(program: TermProgram, run: Run) -> LinearAnswer:
+    """The answer, read as one to the minimising form.
+
+    If the solver finds no flow, the pipeline looks for a proof that there is none.
+    """
+    answer = solve_program(program, run)
     if answer.status in ("infeasible", "unbounded"):
-        raise SolverFailed(f"it calls the program {answer.status}, but a feasible flow exists")
+        status = answer.of_dual(program.written).status if program.dual else answer.status
+        raise SolverFailed(f"it calls the program {status}, but ddot finds no proof of that")
     return answer
 
 
-def with_notes(outcome: Outcome, program: LinearProgram, answer: LinearAnswer, run: Run) -> Outcome:
+def with_notes(outcome: Outcome, program: TermProgram, answer: LinearAnswer, run: Run) -> Outcome:
     """The outcome, with a warning if the solver did not finish or was given the dual."""
     notes = ["the solver stopped before it converged"] * (answer.status != "optimal")
-    if takes_inequalities(run.solver) and not as_written(program, run.solver):
+    linear = not program.penalties and takes_inequalities(run.solver)
+    if linear and not as_written(program.written, run.solver):
         notes.append(
-            f"{len(program.limits):,} inequalities would take {run.solver} long, so it was given "
+            f"{len(program.written.limits):,} inequalities would take {run.solver} long, so it was given "
             "the dual program"
         )
     return replace(outcome, warnings=(*outcome.warnings, *notes))

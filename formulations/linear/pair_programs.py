@@ -14,8 +14,8 @@ from formulations.graph.flow import flow_from_paths
 from formulations.graph.pairs import Pairs, joined_pairs, pair_work
 from formulations.graph.staged import StagedGraph, incidence
 from formulations.linear import common
-from formulations.results.grid_outcome import certify
-from formulations.solvers.linear import solve_linear
+from formulations.solvers.priced.programs import TermProgram, with_terms
+from formulations.solvers.priced.solving import CONIC_SOLVER, certified, is_curved, require_suitable
 from formulations.solvers.program import LinearAnswer, LinearProgram
 
 #: Below this many pairs HiGHS finishes before POT is imported.
@@ -23,17 +23,25 @@ _NETWORK_SIMPLEX_FROM = 50_000
 _COMFORTABLE_WORK = 2e10
 #: Up to this many pairs, a modelling layer and a general solver take a second or so.
 _MOST_PAIRS_ELSEWHERE = 30_000
+#: With other ends there is no network simplex, and a general solver takes some seconds on these.
+_MOST_PAIRS_WITH_TERMS = 70_000
 
 
 @dataclass(frozen=True, eq=False)
 class PairProgram:
     pairs: Pairs
-    program: LinearProgram
+    program: TermProgram
 
 
 def end_masses(graph: StagedGraph) -> Floats:
     """The mass of each source, then minus that of each sink."""
     return np.concatenate([graph.initial[graph.sources], -graph.target[graph.sinks]])
+
+
+def end_rows(graph: StagedGraph) -> tuple[Indices, Indices]:
+    """The places of the sources and of the sinks in `end_masses`."""
+    count = len(graph.sources)
+    return np.arange(count), count + np.arange(len(graph.sinks))
 
 
 def end_incidence(graph: StagedGraph, rows: Indices, columns: Indices) -> sparse.csc_array:
@@ -52,7 +60,7 @@ def terminal_values(graph: StagedGraph, potentials: Floats | None) -> Floats | N
     if potentials is None:
         return None
     terminal = np.full(len(graph.target), np.inf)
-    terminal[graph.sinks] = potentials[len(graph.sources) :]
+    terminal[graph.sinks] = potentials[end_rows(graph)[1]]
     return terminal
 
 
@@ -70,33 +78,45 @@ def pair_formulation(
 
     def build(instance: Instance, run: Run) -> PairProgram:
         graph = instance.graph
+        require_suitable(graph, run.solver)
         advice = ", or bellman-lp with the solver multiscale"
         common.require_room(float(len(graph.sources)) * len(graph.sinks), run, advice)
         if run.solver == "network-simplex":  # all three programs are one computation there
             pairs = run.computations.once(graph, lambda: joined_pairs(graph, run.should_stop))
         else:
             pairs = joined_pairs(graph, run.should_stop)
-        return PairProgram(pairs, program_of(pairs))
+        return PairProgram(pairs, with_terms(program_of(pairs), graph, end_rows(graph)))
 
     def read_back(
         instance: Instance, built: PairProgram, answer: LinearAnswer, run: Run
     ) -> Outcome:
         graph, flow = instance.graph, None
         plan, potentials = answer.primal, answer.dual
-        if built.program.sense == "maximise":
-            plan, potentials = potentials, plan
         if plan is not None:
-            used = np.flatnonzero(plan > 0)
+            used = np.flatnonzero(plan[: len(built.pairs.costs)] > 0)
             flow = flow_from_paths(built.pairs.paths(used), plan[used])
         terminal = terminal_values(graph, potentials)
-        outcome = certify(instance, value_of(graph, answer), terminal, flow, answer.iterations)
+        value = value_of(graph, answer)
+        outcome = certified(instance, value, terminal, None, flow, answer.iterations, run)
         return common.with_notes(outcome, built.program, answer, run)
 
     def default_solver(instance: Instance) -> str:
+        if not instance.graph.classical:
+            return CONIC_SOLVER if is_curved(instance.graph) else "highs"
         return "network-simplex" if _pair_count(instance) > _NETWORK_SIMPLEX_FROM else "highs"
 
     def compare_solver(instance: Instance) -> str | None:
-        return in_compare if _pair_count(instance) <= _MOST_PAIRS_ELSEWHERE else "network-simplex"
+        own = in_compare if _pair_count(instance) <= _MOST_PAIRS_ELSEWHERE else "network-simplex"
+        unsuited = is_curved(instance.graph) or own == "network-simplex"
+        return None if unsuited and not instance.graph.classical else own
+
+    def too_costly(instance: Instance) -> str | None:
+        if (
+            not instance.graph.classical
+            and (count := _pair_count(instance)) > _MOST_PAIRS_WITH_TERMS
+        ):
+            return f"it would take long ({count:,} pairs)"
+        return common.too_large(pair_work, _COMFORTABLE_WORK, "additions for c(x, y)")(instance)
 
     return Formulation(
         name=name,
@@ -105,12 +125,13 @@ def pair_formulation(
         solvers=("linear", "network-simplex"),
         check=Instance.check_grid,
         build=build,
-        solve=lambda built, run: common.believable(solve_linear(built.program, run)),
+        solve=lambda built, run: common.solved(built.program, run),
         certify=read_back,
         default_solver=default_solver,
         compare_solver=compare_solver,
         in_theorem=True,
-        too_costly=common.too_large(pair_work, _COMFORTABLE_WORK, "additions for c(x, y)"),
+        too_costly=too_costly,
+        supports=common.ON_PAIRS,
         model=lambda built, library: common.native_model(built.program, library),
     )
 

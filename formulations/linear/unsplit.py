@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddot_model.errors import Unavailable
+from ddot_model.features import BASIC_FEATURES
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.marginals.simple import Points
 from ddot_model.values import Floats
@@ -77,6 +78,7 @@ def unsplit_formulation(
         certify=_verified,
         too_costly=common.too_large(choices, _COMFORTABLE_CHOICES, "binary variables"),
         model=model,
+        supports=(*BASIC_FEATURES, "control-values"),
         in_theorem=True,
         splits_mass=False,
         optional=True,

@@ -27,7 +27,7 @@ from formulations.runtime.memory import require_memory
 
 #: Raise it whenever a file gains something that an earlier release would misread or drop.
 #: A file is marked with the lowest format that holds its content.
-FORMAT = 2
+FORMAT = 3
 _HEADER = "ddot"
 
 

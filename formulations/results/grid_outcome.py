@@ -8,6 +8,8 @@ from formulations.core.instance import Instance
 from formulations.graph.certificate import LowerBound, UpperBound, lower_bound, upper_bound
 from formulations.graph.exact_repair import exact_cost
 from formulations.graph.flow import Flow
+from formulations.graph.priced.lower import best_priced_bound
+from formulations.graph.priced.upper import pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.results.grid_transport import GridTransport
 
@@ -20,12 +22,20 @@ def certify(
     terminal: Floats | None,
     flow: Flow | None,
     iterations: int | None = None,
+    prices: Floats | None = None,
 ) -> Outcome:
-    """Bracket the optimum from a solver's terminal values and flow; either may be missing."""
-    lower = lower_bound(instance.graph, terminal)
-    return outcome(
-        instance, value, lower, upper_bound(instance.graph, flow, lower.values), iterations
-    )
+    """Bracket the optimum from a solver's terminal values and flow; either may be missing.
+
+    `prices` are the multipliers of the graph's side constraints.
+    """
+    graph = instance.graph
+    if graph.classical:
+        lower = lower_bound(graph, terminal)
+        upper = upper_bound(graph, flow, lower.values)
+    else:
+        lower = best_priced_bound(graph, terminal, prices)
+        upper = pushed_bound(graph, flow, lower)
+    return outcome(instance, value, lower, upper, iterations)
 
 
 def outcome(
@@ -40,7 +50,15 @@ def outcome(
                 "moves are rounded to nodes (see the landing error); the optimiser exploits that "
                 "rounding, so the grid value can lie well below the true optimum"
             )
-    exact = exact_cost(instance.graph, upper.flow) if np.isfinite(upper.bound) else None
+    exact = None
+    if instance.graph.classical and np.isfinite(upper.bound):
+        exact = exact_cost(instance.graph, upper.flow)
+    elif not instance.graph.classical and not np.isfinite(upper.bound):
+        warnings.append("the flow misses a constraint by more than rounding, so it bounds nothing")
+    elif not instance.graph.whole:
+        diagnostics["moved"] = float(upper.flow[0].masses.sum())
+        if not diagnostics["moved"]:
+            warnings.append("nothing moves, since nothing has to; give moved, or an exact end")
     return Outcome(
         value=value,
         lower=lower.bound,
@@ -49,7 +67,7 @@ def outcome(
         iterations=iterations,
         warnings=tuple(warnings),
         diagnostics=diagnostics,
-        transport=GridTransport(instance, lower.values, upper.flow),
+        transport=GridTransport(instance, lower.values, upper.flow, lower.prices),
     )
 
 
@@ -59,4 +77,4 @@ def _landing_error(graph: StagedGraph, flow: Flow) -> float:
     for stage, part in zip(graph.stages, flow, strict=True):
         if (misses := stage.misses(part.tails, part.heads)) is not None:
             total += float(part.masses @ np.abs(misses).max(axis=1))
-    return total / graph.steps
+    return total / graph.steps / (1.0 if graph.whole else flow[0].masses.sum() or 1.0)

@@ -1,7 +1,8 @@
 """The optimiser on a staged graph: value functions and a flow."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -10,20 +11,25 @@ from ddot_model.values import Floats, read_only
 from formulations.core.instance import Instance
 from formulations.core.trajectories import Trajectories
 from formulations.core.transport import Arrays, Controller, Policy, Transport
-from formulations.graph.flow import Flow, StageFlow, decompose, measures
+from formulations.graph.flow import Flow, StageFlow, decompose_moves, measures, path_nodes
 from formulations.graph.stepwise import Stepwise, stepwise
 from formulations.results.curve_controller import CurveLaw
 from formulations.results.grid_controller import GridLaws
+from formulations.results.shadow_prices import shadow_prices, weight_slopes
 from formulations.results.smoothing import smoothed
 
 
 @dataclass(frozen=True, eq=False)
 class GridTransport(Transport):
-    """The two certificates of a grid solution: `values` prove its lower bound, `flow` its upper."""
+    """The two certificates of a grid solution: `values` prove its lower bound, `flow` its upper.
+
+    `side_prices` are the multipliers of the side constraints, which the values include.
+    """
 
     instance: Instance
     values: tuple[Floats, ...]
     flow: Flow
+    side_prices: Floats = field(default_factory=lambda: np.empty(0))
 
     def to_arrays(self) -> Arrays:
         tails, heads, masses = map(np.concatenate, zip(*self.flow, strict=True))
@@ -34,14 +40,15 @@ class GridTransport(Transport):
             "heads": heads,
             "masses": masses,
             "stage_sizes": np.array([len(part.masses) for part in self.flow]),
-        }
+        } | ({"prices": self.side_prices} if len(self.side_prices) else {})
 
     @classmethod
     def from_arrays(cls, instance: Instance, arrays: Arrays) -> "GridTransport":
         values = np.split(arrays["values"], np.cumsum(arrays["layer_sizes"])[:-1])
         cuts = np.cumsum(arrays["stage_sizes"])[:-1]
         columns = [np.split(arrays[key], cuts) for key in StageFlow._fields]
-        return cls(instance, tuple(values), tuple(map(StageFlow, *columns)))
+        prices = arrays.get("prices", np.empty(0))
+        return cls(instance, tuple(values), tuple(map(StageFlow, *columns)), prices)
 
     @cached_property
     def steps(self) -> Stepwise:
@@ -67,21 +74,46 @@ class GridTransport(Transport):
         )
 
     def coupling(self) -> sparse.csr_array:
-        paths, masses = decompose(self.flow)
-        shape = len(self.values[0]), len(self.values[-1])
-        return sparse.csr_array((masses, (paths[:, 0], paths[:, -1])), shape=shape)
+        graph = self.instance.graph
+        if graph.random:  # the law of the chain: where mass goes next depends only on where it is
+            first, *others = self.flows()
+            shares = (
+                each / np.where(sent := each.sum(axis=1), sent, 1.0)[:, None] for each in others
+            )
+            return sparse.csr_array(reduce(lambda joint, step: joint @ step.tocsr(), shares, first))
+        paths, masses = decompose_moves(graph, self.flow)
+        nodes, shape = path_nodes(graph, paths), (len(self.values[0]), len(self.values[-1]))
+        return sparse.csr_array((masses, (nodes[:, 0], nodes[:, -1])), shape=shape)
 
-    def trajectories(self) -> Trajectories:
-        graph = self.steps.graph
-        paths, masses = decompose(self.steps.flow)
-        states = [np.asarray(nodes)[paths[:, k]] for k, nodes in enumerate(self.nodes())]
-        moves = [(stage, paths[:, k], paths[:, k + 1]) for k, stage in enumerate(graph.stages)]
+    def trajectories(self) -> Trajectories | None:
+        """None with noise, where the curves are too many to list."""
+        graph, flow = self.instance.graph, self.flow
+        if graph.random:
+            return None
+        if graph.times[-1] > graph.steps:
+            graph, _, flow = self.steps
+        paths, masses = decompose_moves(graph, flow)
+        nodes = path_nodes(graph, paths)
+        states = [np.asarray(layer)[nodes[:, k]] for k, layer in enumerate(self.nodes())]
+        moves = [(stage, nodes[:, k], paths[:, k + 1]) for k, stage in enumerate(graph.stages)]
+        costs = np.sum([stage.cost(x, y) for stage, x, y in moves], axis=0)
         return Trajectories(
             states=np.stack(states, axis=1),
             controls=np.stack([stage.controls(x, y) for stage, x, y in moves], axis=1),
             weights=masses,
-            costs=np.sum([stage.cost(x, y) for stage, x, y in moves], axis=0),
+            costs=costs + graph.final_costs[nodes[:, -1]],
         )
+
+    def prices(self) -> dict[str, Any]:
+        instance, moved = self.instance, float(self.flow[0].masses.sum())
+        return shadow_prices(instance.problem, instance.graph, self.values, self.side_prices, moved)
+
+    def weight_sensitivities(self) -> tuple[Floats, Floats | None]:
+        return weight_slopes(self.instance.graph, self.values, self.side_prices)
+
+    def needs_policy(self) -> bool:
+        """Under a side constraint, the argmin alone does not say how much goes where."""
+        return bool(self.instance.graph.sides.kinds)
 
     def controller(self) -> Controller | None:
         """The argmin. On a fitted grid, a density is steered between the nodes instead.
@@ -94,8 +126,8 @@ class GridTransport(Transport):
         problem = self.instance.continuous
         spread = problem.initial.has_density and not problem.system.has_edges
         if self.instance.graph.fitted and spread and len(self.flow[0].masses):
-            curves = smoothed(problem.system, self.trajectories())
-            return CurveLaw(problem.system, curves, fitted=True)
+            if (curves := self.trajectories()) is not None:
+                return CurveLaw(problem.system, smoothed(problem.system, curves), fitted=True)
         return laws.controller
 
     def policy(self) -> Policy | None:

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ddot_model.features import SIDE_CONSTRAINTS, features
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Grid
 from ddot_model.values import Floats, FrozenMapping, read_only
@@ -67,6 +69,23 @@ class Record:
         return self.instance.grid
 
     @property
+    def mass(self) -> float:
+        """The amount that `value` is the cost for each unit of: see `Problem.mass`."""
+        return self.problem.mass
+
+    @cached_property
+    def prices(self) -> Mapping[str, Any]:
+        """The shadow prices: how much the total cost falls for each unit that a limit is eased.
+
+        The total cost is `mass` times `value`. Each bound in `constraints` has a number under its
+        name, and so has "max_density". The arrays are "initial" and "target" over the nodes of an
+        at-most end, "capacities" by stage and arc, and "cells" by step and node, for more room in
+        one cell.
+        """
+        limited = not features(self.problem).keys().isdisjoint((*SIDE_CONSTRAINTS, "at-most"))
+        return FrozenMapping(self._transport.prices() if self._transport and limited else None)
+
+    @property
     def sides(self) -> str:
         """Which method gave what, in words (internal)."""
         names = {
@@ -82,7 +101,7 @@ class Record:
         keys = (
             *("formulation", "solver", "quantity", "scope", "status", "value", "lower", "upper"),
             *("tol", "allowance", "error", "witness", "rests_on_search", "iterations", "seconds"),
-            *("warnings", "diagnostics", "sources"),
+            *("warnings", "diagnostics", "sources", "mass", "prices"),
         )
         return {key: strict_json(getattr(self, key)) for key in keys}
 

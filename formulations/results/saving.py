@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddot_model.errors import Unavailable
+from ddot_model.features import BASIC_FEATURES, features
 from ddot_model.files.writing import to_document
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Grid
@@ -16,7 +17,7 @@ from ddot_model.problem import Problem
 from formulations.core.instance import Instance
 from formulations.graph.layout import (
     Layout,
-    control_lattice,
+    control_counts,
     exact_moves,
     plain_layout,
     state_lattice,
@@ -31,6 +32,12 @@ PLAIN = (
     *("allowance", "error", "witness", "rests_on_search", "iterations", "seconds", "warnings"),
     *("diagnostics", "history", "versions"),
 )
+_KEYS_OF_FORMAT_1 = {
+    *("name", "steps", "cost", "forbidden", "periodic", "parameters", "states", "controls"),
+    *("dynamics", "initial", "target", "grid", "graph", "arcs", "default_cost", "weights"),
+    *("kind", "mean", "covariance", "lower", "upper", "points", "expression", "components"),
+    *("edges", "linear_quadratic", "A", "B", "Q", "R", "N", "drift"),
+}
 
 
 def save_solution(solution: Record, path: str | os.PathLike[str]) -> None:
@@ -38,7 +45,19 @@ def save_solution(solution: Record, path: str | os.PathLike[str]) -> None:
     instance = instance_record(solution.instance, solution.scope == "grid")
     content = {"instance": instance, "solution": solution_record(solution)}
     later = solution.sources or "layout" in instance or "stranded_mass" in instance["grid"]
-    write_archive(path, "solution", content, version=2 if later else 1)
+    write_archive(
+        path, "solution", content, version=max(problem_format(solution.problem), 2 if later else 1)
+    )
+
+
+def problem_format(problem: AnyProblem) -> int:
+    """The lowest format whose readers know every key that the problem's document has."""
+    document = to_document(problem)
+    tables = [document.get(key, {}) for key in ("initial", "target", "graph", "linear_quadratic")]
+    keys = {*document, *(key for table in tables for key in table)}
+    lists = any(isinstance(x, list) for x in document.get("parameters", {}).values())
+    known = keys <= _KEYS_OF_FORMAT_1 and features(problem).keys() <= {*BASIC_FEATURES}
+    return 1 if known and not lists else 3
 
 
 def problem_record(problem: AnyProblem) -> dict[str, Any]:
@@ -98,7 +117,7 @@ def _pinned(problem: Problem, grid: Grid) -> tuple[Grid, Layout | None]:
         if grid.states is None:
             grid = replace(grid, states=state_lattice(problem, grid).shape)
         if grid.controls is None and moves is None:
-            grid = replace(grid, controls=control_lattice(problem, grid).shape)
+            grid = replace(grid, controls=control_counts(problem, grid))
     return grid, layout
 
 

@@ -109,6 +109,14 @@ class Solution(Record):
         return self._transport.trajectories() if self._transport else None
 
     @cached_property
+    def weight_sensitivities(self) -> tuple[Floats, Floats | None] | None:
+        """The derivatives of `value` by the weight of each of the first and of the last `nodes`.
+
+        They come from the duals. Where the optimum has a kink, each lies between its two slopes.
+        """
+        return self._transport.weight_sensitivities() if self._transport else None
+
+    @cached_property
     def controller(self) -> Callable[[int, Any], Floats] | None:
         """The feedback u = controller(k, x), for one state or an array of them.
 

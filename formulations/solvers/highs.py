@@ -81,6 +81,34 @@ def solve_matrices(matrices: Matrices, run: Run) -> tuple[LinearAnswer, float]:
     return solved_apart(partial(_solve, matrices), run) or (LinearAnswer("stopped"), -math.inf)
 
 
+class Session:
+    """A linear program that stays in HiGHS, so that a change is solved from the last basis."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        self._highs = highspy.Highs()
+        _set(self._highs, {"output_flag": False})
+        _pass(matrices, self._highs)
+
+    def add_columns(self, costs: Floats, columns: sparse.csc_array) -> None:
+        """More variables that are not negative."""
+        starts, rows = (each.astype(np.int32) for each in (columns.indptr[:-1], columns.indices))
+        ends = np.zeros(len(costs)), np.full(len(costs), np.inf)
+        status = self._highs.addCols(
+            len(costs), costs, *ends, columns.nnz, starts, rows, columns.data
+        )
+        if status == highspy.HighsStatus.kError:
+            raise SolverFailed("it does not accept the program's numbers")
+
+    def set_first_costs(self, costs: Floats) -> None:
+        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+
+    def solve(self, run: Run) -> LinearAnswer:
+        # HiGHS counts its time limit from the first solve; the run's own stop takes its place.
+        _set(self._highs, {**_LINEAR, **run.solver_options})
+        _run(self._highs, run)
+        return _answer(self._highs)
+
+
 def _solve(matrices: Matrices, run: Run) -> tuple[LinearAnswer, float]:
     highs, integer = highspy.Highs(), bool(matrices.integer.any())
     options: dict[str, Any] = {"output_flag": False, **(_INTEGER if integer else _LINEAR)}
@@ -91,7 +119,13 @@ def _solve(matrices: Matrices, run: Run) -> tuple[LinearAnswer, float]:
         options["time_limit"] = run.seconds_left
     _set(highs, {**options, **run.solver_options})
     _pass(matrices, highs)
+    _run(highs, run)
+    info = highs.getInfo()
+    searched = integer and info.valid and info.mip_node_count >= 0
+    return _answer(highs), info.mip_dual_bound if searched else -math.inf
 
+
+def _run(highs: Any, run: Run) -> None:
     def interrupt() -> None:
         # Not subscribed before, since each call waits for the GIL, which other threads may hold.
         for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
@@ -105,9 +139,6 @@ def _solve(matrices: Matrices, run: Run) -> tuple[LinearAnswer, float]:
         ending = in_new_thread(highs.run, run.should_stop, interrupt)
     if ending == highspy.HighsStatus.kError and highs.getModelStatus() != _Status.kUnknown:
         raise SolverFailed(f"its run ended in an error: {_described(highs)}")
-    info = highs.getInfo()
-    searched = integer and info.valid and info.mip_node_count >= 0
-    return _answer(highs), info.mip_dual_bound if searched else -math.inf
 
 
 def check_options(options: Mapping[str, Any]) -> None:

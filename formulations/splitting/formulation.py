@@ -10,6 +10,7 @@ No iterate is feasible. The bounds come from sweeping its values and repairing i
 from dataclasses import dataclass, replace
 
 from ddot_model.errors import ProblemError
+from ddot_model.features import BASIC_FEATURES
 from formulations.core.formulation import Formulation, Outcome
 from formulations.core.instance import Instance
 from formulations.core.run import Run
@@ -98,4 +99,5 @@ FORMULATION = Formulation(
     too_costly=too_costly,
     settings=SETTINGS,
     settings_solver="chambolle-pock",
+    supports=(*BASIC_FEATURES, "control-values"),
 )

@@ -1,0 +1,1 @@
+"""Graphs beyond Theorem 1: other ends, side constraints and noise, all handled through prices."""

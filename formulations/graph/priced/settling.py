@@ -1,0 +1,131 @@
+"""What routes alone say about a graph that is not classical: stranded tails, or a witness.
+
+Side constraints, and the chances of a move's outcomes, can rule out more. Only a linear program
+shows that, so it is looked into when a solver has found no flow.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddot_model.limits import NOTABLE_MASS
+from ddot_model.values import Floats, normalised
+from formulations.graph import feasibility
+from formulations.graph.flow import measures, no_flow
+from formulations.graph.light_weights import weight_slack
+from formulations.graph.routing import route
+from formulations.graph.sides import Sides
+from formulations.graph.stage import Arcs, ListedStage, Stage
+from formulations.graph.staged import StagedGraph
+from formulations.graph.sweeps import forward, only
+
+_PLACES = ("initial", "target")
+
+
+def settled_ends(graph: StagedGraph, limit: float | None) -> StagedGraph:
+    """The graph with the stranded tails of its densities dropped, or with a witness."""
+    if graph.classical:
+        return feasibility.settled(graph, limit)
+    limit = NOTABLE_MASS if limit is None else limit
+    if graph.random:
+        return _with_routes(graph, limit)
+    arcs = {stage: _as_arcs(stage) for stage in set(graph.stages)}
+    plain = replace(graph, stages=tuple(arcs[stage] for stage in graph.stages), sides=Sides())
+    kinds = {each.kind for each in graph.matches}
+    if kinds == {"exact"}:
+        plain = feasibility.settled(plain, limit)
+    else:
+        plain = _with_routes(plain, limit)
+        if plain.witness is None and graph.whole:
+            plain = _with_room(plain, limit)
+    return replace(plain, stages=graph.stages, sides=graph.sides)
+
+
+def _as_arcs(stage: Stage) -> Stage:
+    if stage.outcomes is None:
+        return stage
+    tails, aims, costs = stage.arcs
+    shape = stage.shape[0], stage.outcomes.shape[1]
+    return ListedStage.of(shape, Arcs(tails, stage.heads(aims), costs), np.empty((len(costs), 0)))
+
+
+def _with_routes(graph: StagedGraph, limit: float) -> StagedGraph:
+    """Each node of an exact end needs a route to the other end."""
+    routed = np.isfinite(graph.cost_to_go[0]), np.isfinite(graph.cost_to_come[-1])
+    for side, end in enumerate(graph.ends):
+        stuck = np.where(routed[side], 0.0, end.masses)
+        if end.kind != "exact" or not stuck.any():
+            continue
+        if stuck.sum() <= limit and not graph.written[side].masses[stuck > 0].any():
+            graph = _dropping(graph, side, end.masses - stuck)
+            continue
+        place = feasibility.bulk(graph.layers[-side], np.flatnonzero(stuck), stuck)
+        goal = "take" if graph.matches[1].kind == "free" else "reach the target in"
+        fails = "cannot be reached in" if side else f"cannot {'be sure to ' * graph.random}{goal}"
+        amount = f"the {_PLACES[side]} mass {stuck.sum() * graph.mass:.6g} at {place}"
+        advice = feasibility.advice(stuck.sum(), limit) if graph.layers[-side].lattice else None
+        return feasibility.infeasible(
+            graph, f"{graph.qualifier}{amount} {fails} {graph.horizon}", advice
+        )
+    return graph
+
+
+def _with_room(graph: StagedGraph, limit: float) -> StagedGraph:
+    """A mass of 1 has to fit through both ends. A penalty or a free end leaves room for all."""
+    initial, target = (
+        np.minimum(end.masses if end.kind in ("exact", "at-most") else 2.0 * (end.masses > 0), 2.0)
+        for end in graph.ends
+    )
+    slack, sources = 2 * weight_slack(graph), graph.sources
+    sent, met = initial * min(1, target.sum()), target * min(1, initial.sum())
+    most = min(initial.sum(), target.sum())
+    if graph.matches[0].exact and graph.matches[1].kind != "at-most":
+        return graph
+    if most >= 1 - slack and not all(stage.complete for stage in graph.stages):
+        roomy, rng = replace(graph, initial=initial, target=target), np.random.default_rng(0)
+        useful = graph.cost_to_go
+        offered = [feasibility.trial_arcs(roomy, k, useful[k + 1], rng) for k in range(graph.steps)]
+        routing = route(roomy, no_flow(graph), useful, offered, max(most - 1, 0) + 2e-15)
+        sent, *_, met = measures(graph, routing.flow)
+        most, sources = sent.sum(), sources[routing.reached[sources]]
+        for side, (end, served) in enumerate(zip(graph.ends, (sent, met), strict=True)):
+            droppable = end.kind == "exact" and not graph.written[side].masses.any()
+            if droppable and slack < 1 - most <= limit:
+                return _dropping(graph, side, served)
+    if most >= 1 - slack:
+        return graph
+    return feasibility.infeasible(graph, _witness(graph, most, sources))
+
+
+def _witness(graph: StagedGraph, most: float, sources: np.ndarray) -> str:
+    digits = 6 if most < 1 - 1e-5 else 15
+    amounts = f"{most * graph.mass:.{digits}g} of the {graph.mass:.{digits}g} that must move"
+    for place, end in zip(_PLACES, graph.ends, strict=True):
+        if end.kind == "at-most" and end.masses.sum() <= most * (1 + 1e-12):
+            return f"the {place} marginal has room for only {amounts}"
+    start = f"{graph.qualifier}in {graph.horizon} there is a way for only {amounts}"
+    if not len(sources):
+        return start
+    starts = only(np.isin(np.arange(len(graph.initial)), sources))
+    sinks = graph.sinks[np.isfinite(forward(graph.stages, starts).values[-1])[graph.sinks]]
+    origin = f"the initial mass at {feasibility.bulk(graph.layers[0], sources, graph.initial)}"
+    if not len(sinks):
+        return f"{start}: {origin} reaches none of the target"
+    room = graph.target[sinks].sum() * graph.mass
+    place = feasibility.bulk(graph.layers[-1], sinks, graph.target)
+    return f"{start}: {origin} reaches only the target mass {room:.6g} at {place}"
+
+
+def _dropping(graph: StagedGraph, side: int, kept: Floats) -> StagedGraph:
+    """The graph in which only this much of an exact end counts. Limits keep their proportion."""
+    lost = float((graph.ends[side].masses - kept).sum())
+    ends = [end.masses / (1 - lost) if end.kind == "at-most" else end.masses for end in graph.ends]
+    ends[side] = normalised(kept)
+    stranded = graph.diagnostics.get("stranded_mass", 0.0) + lost
+    return replace(
+        graph,
+        initial=ends[0],
+        target=ends[1],
+        warnings=(*graph.warnings, f"mass {lost:.2g} has no route and is dropped"),
+        diagnostics={**graph.diagnostics, "stranded_mass": stranded},
+    )

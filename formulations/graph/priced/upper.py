@@ -1,0 +1,98 @@
+"""The upper bound on any staged graph: an approximate flow, read as a policy and pushed forward.
+
+What results conserves mass and keeps the first layer's term. It gives a bound only if it also
+meets the last layer's term and every side constraint to within rounding. What it misses within
+that allowance is charged at the dual's prices.
+"""
+
+import math
+
+import numpy as np
+
+from ddot_model.limits import STRANDED_MASS
+from ddot_model.values import Floats, totals
+from formulations.graph.certificate import NEGLIGIBLE_MASS, LowerBound, UpperBound
+from formulations.graph.flow import Flow, StageFlow, flow_cost, measures, merged, no_flow
+from formulations.graph.priced.lower import end_prices
+from formulations.graph.staged import StagedGraph
+
+_EPSILON = float(np.finfo(np.float64).eps)
+#: The share of the mass by which written weights may be missed in all. A density may be missed by
+#: `STRANDED_MASS`, since its tails lie below any solver's tolerance.
+_ROUNDING = 1e-12
+#: However light a written weight is, no more than this share of it may be missed.
+_OF_A_WEIGHT = 1e-6
+
+
+def pushed_bound(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> UpperBound:
+    """The bound from this flow; inf if its policy misses a constraint."""
+    flow = pushed(graph, flow, lower)
+    first, *_, last = measures(graph, flow)
+    loads, sizes = side_loads(graph, flow)
+    excess, misses = (loads - graph.sides.bounds).clip(min=0), graph.ends[1].misses(last)
+    unsent = graph.ends[0].misses(first).sum() + (abs(1 - math.fsum(first)) if graph.whole else 0)
+    share = STRANDED_MASS if graph.layers[0].lattice or graph.layers[-1].lattice else _ROUNDING
+    room = share * first.sum()
+    light = graph.layers[-1].lattice is None and graph.matches[1].exact
+    if (
+        not max(unsent, misses.sum()) <= room
+        or (excess > np.maximum(room, share * sizes)).any()
+        or (light and (misses > _OF_A_WEIGHT * graph.target)[graph.sinks].any())
+    ):
+        return UpperBound(math.inf, math.nan, flow, 0.0)
+    cost, size = total_cost(graph, flow)
+    dearest = np.abs(lower.values[0][first > 0]).max(initial=0)
+    prices = np.abs(np.nan_to_num(end_prices(graph, lower.values[-1]), posinf=0))
+    charge = float(misses @ prices + excess @ lower.prices + unsent * dearest)
+    rounding = 4 * (graph.steps + 1) * _EPSILON * size
+    allowance = 16 * rounding + NEGLIGIBLE_MASS * graph.least_cost * first.sum()
+    return UpperBound(cost + rounding + charge, cost, flow, allowance)
+
+
+def pushed(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Flow:
+    """Each node splits its mass as `flow` does, and takes its best move where that has none."""
+    parts, mass = [], None
+    for k, (stage, part) in enumerate(zip(graph.stages, flow or no_flow(graph), strict=True)):
+        exists = (part.tails >= 0) & (part.tails < stage.shape[0])
+        exists &= (part.heads >= 0) & (part.heads < stage.shape[1])
+        part = merged(part.where(exists & np.isfinite(part.masses) & (part.masses > 0)))
+        onward = stage.expected(lower.values[k + 1])[part.heads]
+        part = part.where(np.isfinite(stage.cost(part.tails, part.heads) + onward))
+        outflow = totals(part.tails, part.masses, stage.shape[0])
+        if mass is None:
+            start = graph.ends[0]
+            mass = start.minimiser(lower.values[0]) if flow is None else start.nearest(outflow)
+        idle = np.flatnonzero((mass > 0) & (outflow == 0) & (lower.choices[k] >= 0))
+        part = StageFlow(
+            np.append(part.tails, idle),
+            np.append(part.heads, lower.choices[k][idle]),
+            np.append(part.masses / outflow[part.tails] * mass[part.tails], mass[idle]),
+        )
+        parts.append(merged(part.where(part.masses > 0)))
+        mass = stage.arrivals(part.heads, part.masses)
+    return tuple(parts)
+
+
+def side_loads(graph: StagedGraph, flow: Flow) -> tuple[Floats, Floats]:
+    """What the flow adds to each side constraint, and the same sums over absolute values."""
+    loads, sizes = np.zeros(len(graph.sides)), np.zeros(len(graph.sides))
+    for k, (tails, heads, masses) in enumerate(flow if graph.sides.kinds else ()):
+        usage = graph.stage_usage(k, tails, heads)
+        loads += usage @ masses
+        sizes += abs(usage) @ masses
+    return loads, sizes
+
+
+def total_cost(graph: StagedGraph, flow: Flow) -> tuple[float, float]:
+    """The objective at a flow that meets the constraints, and the size of the numbers in it."""
+    first, *_, last = measures(graph, flow)
+    parts = [flow_cost(graph, flow), end_cost(graph, first, last)]
+    return math.fsum(value for value, _ in parts), sum(size for _, size in parts)
+
+
+def end_cost(graph: StagedGraph, first: Floats, last: Floats) -> tuple[float, float]:
+    """The terminal cost and the penalties of these end measures, and the size of their numbers."""
+    final = graph.final_costs * last
+    parts = [(math.fsum(final.tolist()), float(np.abs(final).sum()))]
+    parts += [graph.ends[0].cost(first), graph.ends[1].cost(last)]
+    return math.fsum(value for value, _ in parts), sum(size for _, size in parts)

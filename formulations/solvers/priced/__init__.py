@@ -1,0 +1,1 @@
+"""Programs and solvers for graphs with other ends, side constraints or noise."""
