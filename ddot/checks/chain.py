@@ -12,6 +12,8 @@ import numpy as np
 from ddot.checks.findings import Check, Link
 from ddot.checks.relations import at_least, below, equal, unsettled
 from ddot.checks.roles import FLOW, by_quantity
+from ddot_model.features import SIDE_CONSTRAINTS, features
+from ddot_model.graph_problem import AnyProblem
 from formulations.graph.staged import StagedGraph
 from formulations.registry import find_formulation
 from formulations.results.solution import Solution
@@ -41,6 +43,13 @@ def chain(
     for each in others:
         if relaxed is not None and relaxed is not each:
             yield equal(f"{each.formulation} = {relaxed.quantity}", each, relaxed)
+
+
+def broken_links(problem: AnyProblem) -> Iterator[Check]:
+    """Why Kantorovich's problem is missing from the chain, if a feature removes it."""
+    found = features(problem)
+    if reasons := [found[each] for each in ("noise", *SIDE_CONSTRAINTS) if each in found]:
+        yield Check.of(Link("grid", "C1", ">=", "K"), "not-applicable", reasons[0])
 
 
 def parting(monge: Solution) -> str | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ddot.checks.chain import chain
+from ddot.checks.chain import broken_links, chain
 from ddot.checks.continuum import continuum
 from ddot.checks.findings import Check
 from ddot.checks.items import items
@@ -20,14 +20,16 @@ def all_checks(
 ) -> Iterator[Check]:
     best = best_of_each(results)
     if any(each.scope == "grid" and each.status != "failed" for each in results):
-        if instance.graph.witness is None:
+        proofs = (each.witness for each in results if each.scope == "grid" and splits_mass(each))
+        if (witness := next(filter(None, proofs), instance.graph.witness)) is None:
             yield from chain(best, skipped, instance.graph)
+            yield from broken_links(instance.problem)
             yield from items(best, instance.graph)
             flows = [each for each in best.values() if each.scope == "grid" and each.flows]
             if flows:
                 yield replay(min(flows, key=lambda each: (not splits_mass(each), each.upper)))
         else:
-            detail = f"there is no transport: {instance.graph.witness}"
+            detail = f"there is no transport: {witness}"
             yield Check("Theorem 1 on the grid", "not-applicable", detail)
     yield from continuum(results, best)
     yield from across_solvers(results)

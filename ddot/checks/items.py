@@ -14,11 +14,14 @@ from ddot.checks.chain import parting
 from ddot.checks.findings import Check, Verdict
 from ddot.checks.relations import below, slack, unless_shared, unsettled
 from ddot.checks.roles import FLOW, by_quantity, one_computation
-from ddot_model.values import Floats, Indices
+from ddot_model.values import Floats, Indices, totals
 from formulations.graph.flow import Flow, StageFlow, decompose
 from formulations.graph.pairs import pair_costs
+from formulations.graph.priced.lower import dual_objective, priced_stages
+from formulations.graph.priced.upper import end_cost, side_loads
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import backward
+from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
 
 _KANTOROVICH, _DUAL = ("K", "KR"), ("KR", "K")
@@ -38,20 +41,28 @@ class _Ground:
     def pair_cost(self, starts: Indices, ends: Indices) -> Floats:
         return self.c[np.searchsorted(self.graph.sources, starts), ends]
 
+    def plan_cost(self, paths: Indices, masses: Floats) -> float:
+        """K's objective at the coupling of the ends of these paths."""
+        graph, starts, ends = self.graph, paths[:, 0], paths[:, -1]
+        first, last = (
+            totals(starts, masses, len(graph.initial)),
+            totals(ends, masses, len(graph.target)),
+        )
+        return float(masses @ self.pair_cost(starts, ends)) + end_cost(graph, first, last)[0]
+
     def objective(self, first: Floats, last: Floats) -> float:
-        graph = self.graph
-        gained = graph.initial[graph.sources] @ first[graph.sources]
-        return float(gained - graph.target[graph.sinks] @ last[graph.sinks])
+        return dual_objective(self.graph, first, last, np.empty(0))[0]
 
 
 def items(best: Mapping[str, Solution], graph: StagedGraph) -> Iterator[Check]:
     """The checks for which both results are at hand."""
-    if graph.witness is not None:
+    if graph.witness is not None or graph.entropy:
         return
     ground, own = _Ground(graph), by_quantity(best.values())
     # An optimal result without its optimiser has nothing to be checked here.
     known = {key for key, each in own.items() if each.status != "optimal" or each.flows}
-    for claim, firsts, seconds, judge in _ITEMS:
+    claims = _ITEMS if graph.has_pair_costs else _ITEMS[-1:] + _PRICES * bool(graph.sides.kinds)
+    for claim, firsts, seconds, judge in claims:
         pairs = [(own[a], own[b]) for a, b in product(firsts, seconds) if {a, b} <= known]
         if pairs:
             pair = min(pairs, key=lambda pair: one_computation(*pair))
@@ -72,6 +83,8 @@ def _judged(claim: str, residual: float, what: str, *results: Solution) -> Check
 
 def _flow(solution: Solution) -> Flow:
     """The flow on the graph's own arcs. Within an arc, each node has one way on."""
+    if isinstance(own := solution._transport, GridTransport):
+        return own.flow
     flows, times = solution.flows or (), solution.instance.graph.times
     matrices = [
         reduce(lambda so_far, step: so_far @ (step > 0), flows[first:last]).tocoo()
@@ -90,6 +103,7 @@ def _values(solution: Solution) -> tuple[Floats, ...]:
 def _ends_solve_dual(claim: str, ground: _Ground, bellman: Solution, dual: Solution) -> Check:
     graph, v = ground.graph, _values(bellman)
     phi, psi, c = v[0][graph.sources, None], v[-1][graph.sinks], ground.c[:, graph.sinks]
+    phi = np.where(np.isinf(c), 0.0, phi)  # a limit may have a source that leads nowhere
     rounding = 4 * (graph.steps + 1) * np.finfo(float).eps * (np.abs(phi) + np.abs(psi))
     excess = max(0.0, float((phi - psi - c - rounding).max()))
     missed = abs(ground.objective(v[0], v[-1]) - dual.value)
@@ -111,8 +125,7 @@ def _map_gives_plan(claim: str, ground: _Ground, monge: Solution, plan: Solution
         return Check(
             claim, "not-applicable", f"the initial measure has atoms, and {what}: {numbers}"
         )
-    paths, masses = decompose(_flow(monge))
-    missed = abs(float(masses @ ground.pair_cost(paths[:, 0], paths[:, -1])) - plan.value)
+    missed = abs(ground.plan_cost(*decompose(_flow(monge))) - plan.value)
     return _judged(claim, missed, f"the plan of the map is off K by {missed:.2g}", monge, plan)
 
 
@@ -133,7 +146,10 @@ def _curves_minimise(claim: str, ground: _Ground, lifted: Solution, plan: Soluti
     stages = enumerate(ground.graph.stages)
     actions = np.sum([stage.cost(paths[:, k], paths[:, k + 1]) for k, stage in stages], axis=0)
     least = ground.pair_cost(paths[:, 0], paths[:, -1])
-    excess, missed = abs(float(masses @ (actions - least))), abs(float(masses @ least) - plan.value)
+    excess, missed = (
+        abs(float(masses @ (actions - least))),
+        abs(ground.plan_cost(paths, masses) - plan.value),
+    )
     what = (
         f"{len(masses):,} curves exceed c(x, y) by {excess:.2g} on average; "
         f"the coupling of their ends is off K by {missed:.2g}"
@@ -143,11 +159,11 @@ def _curves_minimise(claim: str, ground: _Ground, lifted: Solution, plan: Soluti
 
 def _mass_follows_argmin(claim: str, ground: _Ground, primal: Solution, dual: Solution) -> Check:
     v, total, split = _values(dual), 0.0, 0.0
-    for k, (stage, (tails, heads, masses)) in enumerate(
-        zip(ground.graph.stages, _flow(primal), strict=True)
-    ):
+    stages = priced_stages(ground.graph, _prices(dual))
+    for k, (stage, (tails, heads, masses)) in enumerate(zip(stages, _flow(primal), strict=True)):
         least = backward([stage], v[k + 1]).values[0]
-        total += float(masses @ (stage.cost(tails, heads) + v[k + 1][heads] - least[tails]))
+        onward = stage.expected(v[k + 1])[heads]
+        total += float(masses @ (stage.cost(tails, heads) + onward - least[tails]))
         largest = np.zeros(stage.shape[0])
         np.maximum.at(largest, tails, masses)
         split = max(split, float(masses.sum() - largest.sum()))
@@ -155,6 +171,25 @@ def _mass_follows_argmin(claim: str, ground: _Ground, primal: Solution, dual: So
     if split > 1e-9:
         what += f"; ties split off up to {100 * split:.2g}% of the mass in a stage"
     return _judged(claim, abs(total), what, primal, dual)
+
+
+def _prices(solution: Solution) -> Floats:
+    own = solution._transport
+    return (
+        own.side_prices
+        if isinstance(own, GridTransport)
+        else solution.instance.graph.sides.bounds * 0
+    )
+
+
+def _priced_limits_bind(claim: str, ground: _Ground, primal: Solution, dual: Solution) -> Check:
+    graph, prices = ground.graph, _prices(dual)
+    unused = float(prices @ np.abs(graph.sides.bounds - side_loads(graph, _flow(primal))[0]))
+    what = (
+        f"{np.count_nonzero(prices > 1e-6 * prices.max()):,} of {len(prices):,} limits have a "
+        f"price; what {primal.formulation} leaves unused of them is worth {unused:.2g}"
+    )
+    return _judged(claim, unused, what, primal, dual)
 
 
 _Judge = Callable[[str, _Ground, Solution, Solution], Check]
@@ -167,3 +202,4 @@ _ITEMS: tuple[tuple[str, tuple[str, ...], tuple[str, ...], _Judge], ...] = (
     ("item 4: curves minimise", ("D1",), _KANTOROVICH, _curves_minimise),
     ("item 5: mass follows argmin", (*_KANTOROVICH, FLOW, "D1"), ("C2",), _mass_follows_argmin),
 )
+_PRICES = (("priced limits bind", (FLOW, "D1"), ("C2",), _priced_limits_bind),)

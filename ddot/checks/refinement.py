@@ -11,6 +11,7 @@ from ddot.checks.findings import Check, Refinement, Verdict
 from ddot.checks.relations import below, slack
 from ddot.checks.roles import estimates_optimum, splits_mass
 from ddot_model.errors import DdotError
+from ddot_model.features import is_classical
 from formulations.answer.by_grid import hemmed_in
 from formulations.core.instance import Instance
 from formulations.graph.lattice import Lattice
@@ -172,7 +173,8 @@ def _solved(instance: Instance, name: str, request: Request) -> Solution | None:
         return None
     if request.progress is not None:
         request.progress(f"refining: {name}")
-    plain = Request("multiscale", time_limit=request.time_limit, interrupted=request.interrupted)
+    solver = "multiscale" if is_classical(instance.problem) else None
+    plain = Request(solver, time_limit=request.time_limit, interrupted=request.interrupted)
     try:
         solution = solve_instance(instance, find_formulation(GRID_FORMULATION), plain)
     except DdotError:  # say, a cost that is undefined at a node of that grid only

@@ -6,8 +6,9 @@ forbidden regions as the user wrote them, at the states and controls that the so
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from ddot.checks.readings import Formula, Reading, step_readings
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.problem import Problem
 from ddot_model.values import Floats
+from formulations.graph.flow import StageFlow
+from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
 
 CLAIM = "moves replayed"
@@ -28,10 +31,16 @@ _TOLERANCE = 1e-9
 class _Move(NamedTuple):
     k: int
     tail: int
-    head: int
+    aim: int
     mass: float
     cost: float
     control: Floats
+    outcomes: dict[int, float]
+
+    @property
+    def head(self) -> int:
+        """Its node, or the first of several."""
+        return next(iter(self.outcomes))
 
 
 def replay(solution: Solution) -> Check:
@@ -56,14 +65,21 @@ def replay(solution: Solution) -> Check:
 
 
 def _moves(solution: Solution) -> list[_Move]:
-    moves = []
-    for k, (flow, stage) in enumerate(
-        zip(solution.flows or (), solution.graph_of_steps.stages, strict=True)
-    ):
-        arcs = flow.tocoo()
-        tails, heads = arcs.row.astype(np.int64), arcs.col.astype(np.int64)
-        columns = tails, heads, arcs.data, stage.cost(tails, heads), stage.controls(tails, heads)
-        moves += [_Move(k, *row) for row in zip(*columns, strict=True)]
+    """Step by step; but where moves have aims, those of the flow itself, with aims for heads."""
+    graph, own, moves = solution.instance.graph, solution._transport, []
+    if isinstance(own, GridTransport) and any(each.outcomes is not None for each in graph.stages):
+        flow = list(own.flow)
+    else:
+        graph, tables = solution.graph_of_steps, (each.tocoo() for each in solution.flows or ())
+        flow = [StageFlow(m.row.astype(np.int64), m.col.astype(np.int64), m.data) for m in tables]
+    for k, ((tails, heads, masses), stage) in enumerate(zip(flow, graph.stages, strict=True)):
+        ends = stage.landings(heads)
+        rows = (slice(*each) for each in pairwise(ends.indptr))
+        outcomes = [
+            dict(zip(ends.indices[row].tolist(), ends.data[row], strict=True)) for row in rows
+        ]
+        columns = tails, heads, masses, stage.cost(tails, heads), stage.controls(tails, heads)
+        moves += [_Move(k, *row) for row in zip(*columns, outcomes, strict=True)]
     return moves
 
 
@@ -78,16 +94,26 @@ def _some(moves: list[_Move]) -> list[_Move]:
 def _graph_judge(solution: Solution) -> Callable[[_Move], str | None]:
     problem, names = solution.problem, (solution.nodes or ())[0]
     assert isinstance(problem, GraphProblem)
-    costs: dict[tuple[str, str], float] = {}
-    for tail, head, cost in problem.arcs:
-        costs[tail, str(head)] = min(cost, costs.get((tail, str(head)), math.inf))
+    arcs: dict[tuple[str, frozenset[str]], list[tuple[Mapping[str, float], float]]] = {}
+    waits = [] if problem.wait is None else [(node, node, problem.wait) for node in names]
+    for tail, head, cost in (*problem.arcs, *waits):
+        chances = {head: 1.0} if isinstance(head, str) else {n: p for n, p in head.items() if p}
+        arcs.setdefault((tail, frozenset(chances)), []).append((chances, cost))
 
     def fault(move: _Move) -> str | None:
-        tail, head = names[move.tail], names[move.head]
-        cost = costs.get((tail, head), problem.default_cost)
-        if cost is None:
-            return f"there is no arc {tail} -> {head}"
-        return None if cost == move.cost else f"{tail} -> {head} costs {cost:g}, not {move.cost:g}"
+        tail, ends = names[move.tail], {names[node]: p for node, p in move.outcomes.items()}
+        costs = [
+            cost
+            for chances, cost in arcs.get((tail, frozenset(ends)), ())
+            if all(math.isclose(p, ends[node], rel_tol=1e-8) for node, p in chances.items())
+        ]
+        if not costs and len(ends) == 1 and problem.default_cost is not None:
+            costs = [problem.default_cost]
+        arc = f"{tail} -> {' or '.join(ends)}"
+        if not costs:
+            return f"there is no arc {arc}"
+        allowed = costs if problem.capacities or problem.entropy else [min(costs)]
+        return None if move.cost in allowed else f"{arc} costs {min(costs):g}, not {move.cost:g}"
 
     return fault
 
@@ -103,8 +129,7 @@ def _system_judge(solution: Solution) -> Callable[[_Move], str | None]:
     def fault(move: _Move) -> str | None:
         x, u, y = nodes[move.k][move.tail], move.control, nodes[move.k + 1][move.head]
         reach = (_TOLERANCE + blur) * sizes
-        ends = np.array([move.tail]), np.array([move.head])
-        if graph.lattice is not None and graph.stages[move.k].misses(*ends) is not None:
+        if graph.lattice is not None and solution.instance.graph.moves is None:
             reach = reach + graph.lattice.spacing * (0.5 + _TOLERANCE)
         found = formulas.fault(move.k, x, u, y, move.cost, reach, sizes)
         names = map(str, (*problem.states, *problem.controls))

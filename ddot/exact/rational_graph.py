@@ -43,6 +43,8 @@ class RationalGraph:
 def rational_graph(instance: Instance) -> RationalGraph:
     """The same arcs as `instance.graph`, or `Unavailable` if some number is not rational."""
     problem, graph = instance.problem, instance.graph
+    if not graph.classical:
+        raise Unavailable("it needs two exact marginals, and no other cost or constraint")
     if graph.witness is not None:
         raise Unavailable(f"the problem is infeasible: {graph.witness}")
     if isinstance(problem, GraphProblem):

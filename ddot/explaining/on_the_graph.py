@@ -146,13 +146,13 @@ def _bellman(instance: Instance, program: Any) -> list[Block]:
         "Problem 6: the best subsolution of the Bellman equation. It has a variable for each "
         "node and a constraint for each arc.",
         Display(lines),
-        *listing(program),
+        *listing(program.written),
     ]
 
 
 def _flow(instance: Instance, program: Any) -> list[Block]:
     text = "Problem 5, with mass free to split at a node. It is the LP dual of bellman-lp."
-    return [text, Display(_FLOW), *listing(program)]
+    return [text, Display(_FLOW), *listing(program.written)]
 
 
 def _splitting(instance: Instance, program: Any) -> list[Block]:
@@ -189,8 +189,8 @@ def _bellman_equation(instance: Instance, built: Any) -> list[Block]:
         "but the last of them fixes the rest, and by item 2 of Theorem 1 the psi of "
         "kantorovich-dual is a best choice for it.",
         Display([("maximise", DUAL_OBJECTIVE), ("subject to", equation)]),
-        f"So it solves an LP with {len(built.program.objective):,} variables and "
-        f"{len(built.program.limits):,} constraints, and sweeps its psi backwards.",
+        f"So it solves an LP with {len(built.program.written.objective):,} variables and "
+        f"{len(built.program.written.limits):,} constraints, and sweeps its psi backwards.",
     ]
 
 
@@ -203,7 +203,7 @@ def _kantorovich(instance: Instance, built: Any) -> list[Block]:
     return [
         "Problem 2. Dynamic programming gives the cost of each pair first; time then drops out.",
         Display([("minimise", objective), ("subject to", marginals), ("where", _PAIR_COST)]),
-        *listing(built.program),
+        *listing(built.program.written),
     ]
 
 
@@ -216,7 +216,7 @@ def _kantorovich_dual(instance: Instance, built: Any) -> list[Block]:
     return [
         "Problem 3: prices for taking mass away and for delivering it, which no route undercuts.",
         Display([("maximise", objective), ("subject to", row), ("where", _PAIR_COST)]),
-        *listing(built.program),
+        *listing(built.program.written),
     ]
 
 
@@ -240,7 +240,7 @@ def _paths(instance: Instance, built: Any) -> list[Block]:
     return [
         f"Problem 4: a weight for each path, indexed by the path's nodes. {how}",
         Display([("minimise", objective), ("subject to", ends)]),
-        *listing(built.program),
+        *listing(built.program.written),
     ]
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ddot_model.errors import ProblemError, Unavailable, unknown
-from ddot_model.marginals.simple import Points
+from ddot_model.features import between_points, is_classical
 from ddot_model.structure.reach import out_of_reach
 from formulations.answer import by_grid
 from formulations.answer.combining import combined
@@ -86,9 +86,7 @@ class Inquiry:
             self._try(name, self.left)
         self._reach()
         problem = self.instance.continuous
-        if problem.steps == 1 and all(
-            isinstance(e, Points) for e in (problem.initial, problem.goal)
-        ):
+        if problem.steps == 1 and between_points(problem):
             self._one_step()
         self._try("quantile", self.left / 4)
         self._trajectory()
@@ -113,7 +111,12 @@ class Inquiry:
         self.evidence.append(evidence_of(solution))
 
     def _reach(self) -> None:
-        if not (seconds := min(_REACH_SECONDS, self.left / 8)):
+        exact = all(each.kind == "exact" for each in self.instance.problem.matches)
+        if (
+            not (seconds := min(_REACH_SECONDS, self.left / 8))
+            or not exact
+            or self.instance.continuous.noise
+        ):
             return
         problem, deadline = self.instance.continuous, time.monotonic() + seconds
         ends = problem.initial, problem.goal
@@ -198,7 +201,8 @@ class Inquiry:
         return solution
 
     def _on_grid(self, instance: Instance, seconds: float) -> Solution | None:
-        request = self._part("grid", seconds, solver="multiscale", settings={})
+        solver = "multiscale" if is_classical(instance.problem) else None
+        request = self._part("grid", seconds, solver=solver, settings={})
         try:
             return solve_instance(instance, find_formulation(GRID_FORMULATION), request)
         except (Unavailable, ProblemError):  # say, a cost undefined at a node of that grid only

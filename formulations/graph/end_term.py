@@ -52,7 +52,7 @@ class EndTerm:
             return float(-self.penalty * logsumexp(np.log(b) - p / self.penalty))
         order = np.argsort(p)
         filled = np.searchsorted(np.cumsum(b[order]), 0.5 if self.kind == "exact" else 1 - 1e-14)
-        return float(p[order[min(filled, len(p) - 1)]])
+        return float(p[order[min(int(filled), len(p) - 1)]])
 
     def least(self, prices: Floats) -> tuple[float, float]:
         """The least of <prices, m> + h(m), and a bound on the rounding error in that figure."""

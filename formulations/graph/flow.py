@@ -59,6 +59,11 @@ def merged(flow: StageFlow) -> StageFlow:
     return StageFlow(keys // width, keys % width, masses)
 
 
+def summed(parts: Sequence[StageFlow]) -> StageFlow:
+    """Several flows of one stage as one."""
+    return merged(StageFlow(*map(np.concatenate, zip(*parts, strict=True))))
+
+
 def measures(graph: StagedGraph, flow: Flow) -> list[Floats]:
     """The mass that passes through each node, layer by layer."""
     first = totals(flow[0].tails, flow[0].masses, graph.layers[0].size)

@@ -23,8 +23,8 @@ def unresolved(graph: StagedGraph, flow: Flow | None) -> Iterator[str]:
         return
     advice = "so the grid's optimum may be far from the problem's"
     for end, name, masses in ((0, "initial marginal", graph.initial), (-1, "target", graph.target)):
-        if (own := graph.layers[end].lattice) is not None:
-            counts = _nodes_covered(own.filled(masses, 0.0))
+        if (own := graph.layers[end].lattice) is not None and graph.matches[end].kind != "free":
+            counts = _nodes_covered(own.filled(masses / masses.sum(), 0.0))
             if graph.fitted:  # a lattice of one cell is centred on a marginal without width
                 counts[np.array(own.shape) == 3] = np.inf
             if counts.min() < _FEWEST_NODES:
@@ -72,4 +72,4 @@ def _move_length(graph: StagedGraph, flow: Flow) -> float:
             squares + float(masses @ np.where(length > 1e-9, length, 0.0) ** 2),
             count + 1,
         )
-    return float(np.sqrt(squares / max(count, 1)))
+    return float(np.sqrt(squares / max(count, 1) / (flow[0].masses.sum() or 1.0)))

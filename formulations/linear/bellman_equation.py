@@ -66,7 +66,9 @@ def _build(instance: Instance, run: Run) -> PairProgram | Instance:
 
 
 def _solve(program: PairProgram | Instance, run: Run) -> Any:
-    return (arc_programs.solve if run.solver == _SWEEPING else _BY_PAIRS.solve)(program, run)  # type: ignore[operator]
+    if isinstance(program, Instance):
+        return arc_programs.solve(program, run)
+    return _BY_PAIRS.solve(program, run)
 
 
 def _certify(instance: Instance, program: PairProgram | Instance, answer: Any, run: Run) -> Outcome:

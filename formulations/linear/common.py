@@ -82,7 +82,7 @@ def with_notes(outcome: Outcome, program: TermProgram, answer: LinearAnswer, run
     linear = not program.penalties and takes_inequalities(run.solver)
     if linear and not as_written(program.written, run.solver):
         notes.append(
-            f"{len(program.written.limits):,} inequalities would take {run.solver} long, so it was given "
-            "the dual program"
+            f"{len(program.written.limits):,} inequalities would take {run.solver} long, so it "
+            "was given the dual program"
         )
     return replace(outcome, warnings=(*outcome.warnings, *notes))

@@ -125,9 +125,9 @@ class GridTransport(Transport):
             return None
         problem = self.instance.continuous
         spread = problem.initial.has_density and not problem.system.has_edges
-        if self.instance.graph.fitted and spread and len(self.flow[0].masses):
-            if (curves := self.trajectories()) is not None:
-                return CurveLaw(problem.system, smoothed(problem.system, curves), fitted=True)
+        smooth = self.instance.graph.fitted and spread and len(self.flow[0].masses)
+        if smooth and (curves := self.trajectories()) is not None:
+            return CurveLaw(problem.system, smoothed(problem.system, curves), fitted=True)
         return laws.controller
 
     def policy(self) -> Policy | None:

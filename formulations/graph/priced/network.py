@@ -9,6 +9,7 @@ side by side as a single one.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -113,7 +114,7 @@ class Network:
             rows, columns = (span.stop for span in blocks[-1].spans)
             opens, closes = k == 0, k == len(groups) - 1
             inner = np.arange(len(graph.sides))
-            pairs = [(inner + graph.layers[0].size, inner)]
+            pairs: list[tuple[Any, Any]] = [(inner + graph.layers[0].size, inner)]
             pairs += [([rows], [columns])] * (not opens) + [([rows + 1], [columns + 1])] * (
                 not closes
             )

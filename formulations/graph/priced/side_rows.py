@@ -126,7 +126,7 @@ def limit_rows(problem: Problem, graph: StagedGraph) -> Rows | None:
             sizes = np.maximum(
                 sizes, abs(on_moves(k, tails[some], heads[some])).max(axis=1).toarray().ravel()
             )
-    usage = {k: partial(on_moves, k) for k in moving}
+    usage: dict[int, MoveUsage] = {k: partial(on_moves, k) for k in moving}
     return _limit_rows(problem, entries, usage, sizes.tolist(), graph.layers[0].size)
 
 

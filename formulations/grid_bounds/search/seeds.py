@@ -37,6 +37,7 @@ def grid_paths(problem: Problem, ends: tuple[Sites, Sites], nodes: int, run: Run
     except (Unavailable, ProblemError):  # a formula may be undefined at a node of this grid only
         return None
     curves = GridTransport(instance, (), answer.flow).trajectories()
+    assert curves is not None
     return Paths.guessed(curves.states, curves.controls) if len(curves.weights) else None
 
 

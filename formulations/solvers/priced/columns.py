@@ -61,8 +61,8 @@ def solve_by_columns(graph: StagedGraph, run: Run) -> Answer:
     if is_a_sweep(graph):
         return solve_by_sweep(graph)
     best, optimum, done = priced_bound(graph, None, None), None, 0
-    size = _size(graph, best)
-    for done, (best, optimum) in enumerate(rounds(graph, best, size, run), 1):
+    search = rounds(graph, best, _size(graph, best), run)
+    for done, (best, optimum) in enumerate(search, 1):
         left = (
             f"{optimum.missed:.2g} to route"
             if optimum.missed > NO_MISS

@@ -14,7 +14,7 @@ import scipy.sparse as sparse
 
 from ddot_model.values import Floats
 from formulations.core.run import Run
-from formulations.graph.flow import Flow, StageFlow, merged
+from formulations.graph.flow import Flow, StageFlow, summed
 from formulations.graph.stage import Arcs, joined
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.highs import MASS_SCALE, Matrices, Session
@@ -93,9 +93,7 @@ class Master:
             for own, (tails, heads, _) in zip(parts, batch, strict=True):
                 part = StageFlow(tails, heads, masses[first : (first := first + len(tails))])
                 own.append(part.where(part.masses > 0))
-        flow = tuple(
-            merged(StageFlow(*map(np.concatenate, zip(*own, strict=True)))) for own in parts
-        )
+        flow = tuple(map(summed, parts))
         return Optimum(
             answer.value * self._unit / self._scale,
             float(np.abs(answer.primal[: self._box_size]).sum()) / MASS_SCALE,

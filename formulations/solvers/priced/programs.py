@@ -41,9 +41,9 @@ class TermProgram:
     """
 
     minimum: LinearProgram
-    dual: bool = False
-    penalties: tuple[Penalty, ...] = ()
-    price_rows: slice = field(default_factory=lambda: slice(0, 0))
+    dual: bool
+    penalties: tuple[Penalty, ...]
+    price_rows: slice
 
     @property
     def written(self) -> LinearProgram:
@@ -119,7 +119,7 @@ def with_terms(
     dual = core.sense == "maximise"
     core = core.dual() if dual else core
     if graph.classical:
-        return TermProgram(core, dual)
+        return TermProgram(core, dual, (), slice(len(core.limits), len(core.limits)))
     growing, penalties, listed = (
         _Growing(core, [core.limits.copy()], [core.objective]),
         [],

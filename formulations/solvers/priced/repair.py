@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 from formulations.core.formulation import SolverFailed
 from formulations.core.run import Run
 from formulations.graph.certificate import LowerBound
-from formulations.graph.flow import Flow, StageFlow, flow_from_moves, merged
+from formulations.graph.flow import Flow, flow_from_moves, summed
 from formulations.graph.kernels.ranking import NO_JITTER
 from formulations.graph.stage import Arcs, joined
 from formulations.graph.staged import StagedGraph
@@ -40,7 +40,9 @@ def repaired(graph: StagedGraph, flow: Flow, lower: LowerBound, run: Run) -> Flo
     best = [
         each._replace(costs=s.cost(*each[:2])) for s, each in zip(graph.stages, best, strict=True)
     ]
-    found = _nearest(graph, flow, used, [*map(joined, zip(used, best, strict=True))], lower, run)
+    found = _nearest(
+        graph, flow, used, [joined([*each]) for each in zip(used, best, strict=True)], lower, run
+    )
     if found is None and graph.size <= _MOST_MOVES:
         return _nearest(graph, flow, used, [stage.arcs for stage in graph.stages], lower, run)
     return found
@@ -80,7 +82,7 @@ def _nearest(
     parts = zip(
         flow_from_moves(used, masses), flow_from_moves(offered, masses[len(given) :]), strict=True
     )
-    return tuple(merged(StageFlow(*map(np.append, *pair))) for pair in parts)
+    return tuple(summed(pair) for pair in parts)
 
 
 def _slack(graph: StagedGraph, k: int, moves: Arcs, lower: LowerBound) -> np.ndarray:

@@ -64,9 +64,9 @@ def any_flow(graph: StagedGraph, run: Run) -> Flow | None:
 def _without_costs(graph: StagedGraph) -> StagedGraph:
     first, last = graph.matches
     if first.kind == "kl":  # any measure will do there, and one of total 1 is within these limits
-        graph, first = replace(graph, initial=2.0 * (graph.initial > 0)), Match("at-most")
+        graph, first = replace(graph, initial=2 * np.sign(graph.initial)), Match("at-most")
     if last.kind == "kl":
-        graph, last = replace(graph, target=1.0 * (graph.target > 0)), Match("free")
+        graph, last = replace(graph, target=np.sign(graph.target)), Match("free")
     return replace(graph, matches=(first, last), terminal=None, entropy=0.0)
 
 
