@@ -73,7 +73,9 @@ class Convex:
         if not all(self.stages):
             return math.nan
         flows = [cp.Variable(len(moves), nonneg=True) for moves in self.stages]
-        leaving = [np.array([[m.tail == x for m in s] for x in self.nodes], float) for s in self.stages]
+        leaving = [
+            np.array([[m.tail == x for m in s] for x in self.nodes], float) for s in self.stages
+        ]
         out = [table @ flow for table, flow in zip(leaving, flows, strict=True)]
         into = [
             np.array([[m.outcomes.get(x, 0) for m in moves] for x in self.nodes]) @ flow

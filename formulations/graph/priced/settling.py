@@ -11,6 +11,7 @@ import numpy as np
 from ddot_model.limits import NOTABLE_MASS
 from ddot_model.values import Floats, normalised
 from formulations.graph import feasibility
+from formulations.graph.end_term import EndTerm
 from formulations.graph.flow import measures, no_flow
 from formulations.graph.light_weights import weight_slack
 from formulations.graph.routing import route
@@ -50,10 +51,13 @@ def _as_arcs(stage: Stage) -> Stage:
 
 
 def _with_routes(graph: StagedGraph, limit: float) -> StagedGraph:
-    """Each node of an exact end needs a route to the other end."""
+    """Each node of an exact end needs a route to the other end. Of a limit, enough nodes do."""
     routed = np.isfinite(graph.cost_to_go[0]), np.isfinite(graph.cost_to_come[-1])
     for side, end in enumerate(graph.ends):
         stuck = np.where(routed[side], 0.0, end.masses)
+        room = end.masses[routed[side]].sum()
+        if graph.random and graph.whole and end.kind != "exact" and _too_little(graph, end, room):
+            return feasibility.infeasible(graph, _witness(graph, room, graph.sources[:0]))
         if end.kind != "exact" or not stuck.any():
             continue
         if stuck.sum() <= limit and not graph.written[side].masses[stuck > 0].any():
@@ -68,6 +72,10 @@ def _with_routes(graph: StagedGraph, limit: float) -> StagedGraph:
             graph, f"{graph.qualifier}{amount} {fails} {graph.horizon}", advice
         )
     return graph
+
+
+def _too_little(graph: StagedGraph, end: EndTerm, room: float) -> bool:
+    return room < 1 - 2 * weight_slack(graph) if end.kind == "at-most" else not room
 
 
 def _with_room(graph: StagedGraph, limit: float) -> StagedGraph:

@@ -32,7 +32,12 @@ def pushed_bound(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Up
     excess, misses = (loads - graph.sides.bounds).clip(min=0), graph.ends[1].misses(last)
     unsent = graph.ends[0].misses(first).sum() + (abs(1 - math.fsum(first)) if graph.whole else 0)
     share = STRANDED_MASS if graph.layers[0].lattice or graph.layers[-1].lattice else _ROUNDING
-    room = share * first.sum()
+    unit = (
+        1.0
+        if graph.whole
+        else max(first.sum(), min(end.masses.max() for end in graph.ends if end.kind != "free"))
+    )
+    room = share * unit
     light = graph.layers[-1].lattice is None and graph.matches[1].exact
     if (
         not max(unsent, misses.sum()) <= room
@@ -45,7 +50,7 @@ def pushed_bound(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Up
     prices = np.abs(np.nan_to_num(end_prices(graph, lower.values[-1]), posinf=0))
     charge = float(misses @ prices + excess @ lower.prices + unsent * dearest)
     rounding = 4 * (graph.steps + 1) * _EPSILON * size
-    allowance = 16 * rounding + NEGLIGIBLE_MASS * graph.least_cost * first.sum()
+    allowance = 16 * rounding + NEGLIGIBLE_MASS * graph.least_cost * unit
     return UpperBound(cost + rounding + charge, cost, flow, allowance)
 
 

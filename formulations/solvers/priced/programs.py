@@ -128,7 +128,7 @@ def with_terms(
     growing.put(listed.row, listed.col, listed.data)
     ample = _AMPLE * most_mass(graph)
     for side, (end, rows) in enumerate(zip(graph.ends, end_rows, strict=True)):
-        costs = graph.final_costs[end.nodes] * side
+        costs = graph.final_costs[end.nodes] if side else np.zeros(len(end.nodes))
         if end.kind == "exact" and not costs.any():
             continue
         (measure, constraint, limit), index = _END_NAMES[side], end.nodes[:, None]
