@@ -31,6 +31,11 @@ class _Shared(Immutable):
     limits: tuple[Limit, ...] = ()
 
     @property
+    def has_terminal_cost(self) -> bool:
+        """Asking this never writes out a formula that was given as a matrix (internal)."""
+        return getattr(self, "terminal_cost", None) is not None
+
+    @property
     def mass(self) -> float:
         """The amount that `value` is the cost for each unit of.
 

@@ -65,7 +65,7 @@ def features(problem: Definition | GraphDefinition) -> Mapping[Feature, str]:
     if problem.constraints:
         found["constraints"] = f"a side constraint {_TIED}"
     found |= dict(_MATCHES[each.kind] for each in problem.matches if each.kind != "exact")
-    if problem.terminal_cost is not None:
+    if problem.has_terminal_cost:
         found["terminal-cost"] = "it does not take a terminal cost into account"
     return found
 

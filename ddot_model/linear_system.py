@@ -1,25 +1,34 @@
 """A problem given by its matrices. Its formulas are written out only if something asks for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from ddot_model.errors import ProblemError, Unavailable
+from ddot_model import limits
+from ddot_model.arguments import as_positive
+from ddot_model.errors import ProblemError, Unavailable, UnknownArgument, unknown
 from ddot_model.grid import Counts, Grid
+from ddot_model.marginals.gaussian import Gaussian
 from ddot_model.problem import Problem
 from ddot_model.structure.actuation import Actuation, full_actuation
 from ddot_model.structure.linear_quadratic import LinearQuadratic
+from ddot_model.structure.matrices import MATRICES, is_system, sampled, shaped, state_space
+from ddot_model.structure.spelling import coefficient, quadratic_form, weighted_sum
 from ddot_model.symbolic import algebra
+from ddot_model.symbolic.numeric import vectorise
 from ddot_model.system import System
-from ddot_model.values import Floats, FrozenMapping, finite_array, read_only
+from ddot_model.values import Floats, FrozenMapping, read_only, whole_number
 
 #: The key under which a document holds the matrices.
 KEY = "linear_quadratic"
-_MATRICES = ("A", "B", "Q", "R", "N", "drift")
-_SETTINGS = ("steps", "initial", "target", "grid", "name")
+_SETTINGS = (
+    *("steps", "initial", "target", "time_step", "terminal_cost", "constraints", "entropy"),
+    *("moved", "grid", "name"),
+)
 #: The dynamics are solved for the controls only up to this many states, and without a grid only
 #: up to this many entries of A.
 _MOST_SOLVED_STATES = 6
@@ -39,79 +48,124 @@ def linear_quadratic(
     target: Any = None,
     N: Any = None,
     drift: Any = None,
+    Qf: Any = None,
+    noise: Any = None,
+    time_step: float | None = None,
+    terminal_cost: Any = None,
+    constraints: Any = (),
+    entropy: float = 0.0,
+    moved: float | None = None,
     grid: Grid | Counts | None = None,
     name: str = "",
 ) -> Problem:
-    """The problem x[k + 1] = A x + B u + drift with the stage cost x'Qx + u'Ru + 2 x'Nu.
+    """The problem x[k + 1] = A x + B u + drift + noise w, at the cost x'Qx + u'Ru + 2 x'Nu.
 
-    The states x1, x2, ... and the controls u1, u2, ... are unbounded. Each matrix, and the drift,
-    may be a stack with one for each stage.
+    The states x1, x2, ... and the controls u1, u2, ... are unbounded. Each matrix may be sparse,
+    and all but `Qf` may be a stack with one for each stage.
 
     Parameters
     ----------
     A
-        A square matrix, or a discrete-time state-space system (python-control, `scipy.signal`),
-        which then gives B too.
+        A square matrix, or a state-space system (python-control, `scipy.signal`), which then
+        gives B too.
     B
         One column for each control; a flat list is one column. The identity if left out.
     Q, R
         A number stands for that multiple of the identity. Left out, Q is 0 and R the identity.
     N, drift
         Zero if left out.
-    steps, initial, target, grid, name
-        As for `Problem`.
+    Qf
+        The last state costs x'Qf x.
+    noise
+        The matrix of w = (w1, w2, ...), which are independent standard normal variables. A number
+        and a flat list are read as for B.
+    time_step
+        If given, the matrices are those of dx = (A x + B u + drift) dt + noise dW, and the cost is
+        a rate. The control is held over a step, and all of it is integrated exactly.
+    steps, initial, target, terminal_cost, constraints, entropy, moved, grid, name
+        As for `Problem`. A `terminal_cost` is a formula, and is added to that of `Qf`.
 
     Examples
     --------
     >>> linear_quadratic([[1, 1], [0, 1]], [0, 1], steps=3, initial=[[0, 0]], target=[[1, 0]])
     Problem(linear-quadratic; 2 states, 1 control; 3 steps)
     """
-    if hasattr(A, "dt") or hasattr(A, "ninputs"):
-        A, B = _state_space(A, B)
-    given = dict(zip(_MATRICES, (A, B, Q, R, N, drift), strict=True))
-    return LinearProblem(given, steps, initial, target, grid, name)
+    if is_system(A):
+        A, B = state_space(A, B, time_step)
+    given = dict(zip(MATRICES, (A, B, Q, R, N, drift, Qf, noise), strict=True))
+    settings = (steps, initial, target, time_step, terminal_cost, constraints, entropy, moved)
+    return LinearProblem(given, dict(zip(_SETTINGS, (*settings, grid, name), strict=True)))
 
 
 class LinearProblem(Problem):
     """What `linear_quadratic` returns (internal)."""
 
+    #: The matrices as they were written, and those of one step.
+    _written: Mapping[str, Floats]
     _given: Mapping[str, Floats]
+    #: The part of the terminal cost that was written as a formula, and the same filled in.
+    terminal_formula: sp.Expr | None
+    _terminal: sp.Expr
 
-    def __init__(
-        self, given: Mapping[str, Any], steps: int, initial: Any, target: Any, grid: Any, name: str
-    ) -> None:
-        arrays = _shaped(given)
+    def __init__(self, given: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+        written, time_step = shaped(given), as_positive(settings["time_step"], "time_step")
+        steps = whole_number(settings["steps"], "steps", 1, limits.STEPS)
+        for key, stack in written.items():
+            if len(stack) not in (1, steps):
+                raise ProblemError(
+                    f"{key}: it has {len(stack)} stages, but steps is {steps}; give one {key} "
+                    "for all stages, or one for each"
+                )
+        arrays = written if time_step is None else sampled(written, time_step)
         states, controls = (
             {f"{letter}{i + 1}": (-np.inf, np.inf) for i in range(count)}
             for letter, count in zip("xu", arrays["B"].shape[1:], strict=True)
         )
-        self._declare(states, controls, {}, (), steps, grid, name)
-        for key, stack in arrays.items():
-            if len(stack) not in (1, self.steps):
-                raise ProblemError(
-                    f"{key}: it has {len(stack)} stages, but steps is {self.steps}; give one {key} "
-                    "for all stages, or one for each"
-                )
-        self._set(_given=FrozenMapping(arrays), forbidden=())
-        self._place(initial, target)
+        count = arrays["noise"].shape[2] if "noise" in arrays else 0
+        noise = {f"w{i + 1}": Gaussian(0, std=1) for i in range(count)}
+        self._declare(states, controls, {}, (), steps, settings["grid"], settings["name"], noise)
+        self._set(_written=FrozenMapping(written), _given=FrozenMapping(arrays), forbidden=())
+        self._read_additions(
+            settings["terminal_cost"], settings["constraints"], None, settings["entropy"]
+        )
+        formula, filled = (vars(self).pop(key, None) for key in ("terminal_cost", "terminal"))
+        self._set(terminal_formula=formula, _terminal=filled or sp.S.Zero, time_step=time_step)
+        self._place(settings["initial"], settings["target"], settings["moved"])
 
     def to_document(self) -> dict[str, Any]:
         """What a document holds in place of the variables and the formulas."""
-        return {KEY: {key: (v[0] if len(v) == 1 else v).tolist() for key, v in self._given.items()}}
+        table = {key: (v[0] if len(v) == 1 else v).tolist() for key, v in self._written.items()}
+        return {KEY: table} | ({} if self.time_step is None else {"time_step": self.time_step})
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed: those of `linear_quadratic`, or of `Problem`."""
         if not changes.get("parameters"):
             changes.pop("parameters", None)
-        own = {key: changes.pop(key) for key in (*_MATRICES, *_SETTINGS) if key in changes}
+        keys = [key for key in (*MATRICES, *_SETTINGS) if key in changes]
+        own = {
+            key: changes.pop(key)
+            for key in keys
+            if not (key == "noise" and isinstance(changes[key], Mapping))
+        }
+        if strangers := changes.keys() - signature(Problem).parameters.keys():
+            known = [*MATRICES, *signature(Problem).parameters]
+            raise UnknownArgument(unknown("argument", min(strangers), known))
         if changes:  # bounds or formulas: the result is an ordinary problem
-            matrices = {key: own.pop(key) for key in _MATRICES if key in own}
-            return Problem.replace(self.replace(**matrices), **own, **changes)
-        kept = {**self._given, **{key: getattr(self, key) for key in _SETTINGS}}
+            shaping = (*MATRICES, *(() if "ode" in changes else ("time_step",)))
+            base = self.replace(**{key: own.pop(key) for key in shaping if key in own})
+            assert isinstance(base, LinearProblem)
+            if "terminal_cost" in own and "Qf" in base._given:
+                raise ProblemError(
+                    "terminal_cost: change it in a call of its own, since it is added to Qf"
+                )
+            return Problem.replace(base, **own, **changes)
+        kept = {key: getattr(self, key) for key in _SETTINGS if key != "terminal_cost"}
+        kept |= {**self._written, "terminal_cost": self.terminal_formula}
         for place, match in zip(("initial", "target"), self.matches, strict=True):
             kept[place] = match.around(kept[place])
-        if hasattr(own.get("A"), "dt"):
+        if is_system(own.get("A")):
             del kept["B"]
+            kept["time_step"] = None if own["A"].dt else self.time_step
         return linear_quadratic(**kept | own)
 
     def __repr__(self) -> str:
@@ -120,7 +174,7 @@ class LinearProblem(Problem):
         return f"Problem(linear-quadratic; {states}, {controls}; {steps})"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("matrices", "dynamics", "cost")
+        derived = ("matrices", "dynamics", "cost", "stepwise", "terminal_cost", "terminal")
         return {key: each for key, each in super().__getstate__().items() if key not in derived}
 
     @cached_property
@@ -131,16 +185,48 @@ class LinearProblem(Problem):
             **{
                 key: np.broadcast_to(stack, (self.steps, *stack.shape[1:]))
                 for key, stack in {**stacks, **self._given}.items()
+                if key not in ("Qf", "noise")
             }
         )
+
+    @property
+    def noise_matrices(self) -> Floats:
+        """For each stage, the matrix that the noise is multiplied by."""
+        stack = self._given.get("noise", np.zeros((1, len(self.states), 0)))
+        return np.broadcast_to(stack, (self.steps, *stack.shape[1:]))
+
+    @property
+    def terminal_parts(self) -> tuple[sp.Expr, Floats]:
+        """The terminal cost, as a formula and the matrix of a quadratic form that is added."""
+        n = len(self.states)
+        return self._terminal, self._given["Qf"][0] if "Qf" in self._given else np.zeros((n, n))
+
+    @property
+    def has_terminal_cost(self) -> bool:
+        return "Qf" in self._given or self.terminal_formula is not None
+
+    @cached_property
+    def terminal_cost(self) -> sp.Expr | None:  # type: ignore[override]
+        if "Qf" not in self._given:
+            return self.terminal_formula
+        return quadratic_form(self._given["Qf"], list(self.states)) + (self.terminal_formula or 0)
+
+    def final_cost(self, x: Floats) -> Floats:
+        formula, weight = self.terminal_parts
+        rest = 0.0 if formula == 0 else vectorise([formula], tuple(self.states))(x)[0]
+        return np.asarray((x @ weight * x).sum(axis=-1) + rest, dtype=np.float64)
 
     @cached_property
     def dynamics(self) -> Mapping[sp.Symbol, sp.Expr]:  # type: ignore[override]
         A, B, drift = (self._given[key] for key in ("A", "B", "drift"))
-        x, u = list(self.states), list(self.controls)
+        x, u, w = list(self.states), list(self.controls), list(self.noise)
+        G = self._given.get("noise", self.noise_matrices)
         return FrozenMapping(
             {
-                state: _sum(A[:, i], x) + _sum(B[:, i], u) + _coefficient(drift[:, i])
+                state: weighted_sum(A[:, i], x)
+                + weighted_sum(B[:, i], u)
+                + coefficient(drift[:, i])
+                + weighted_sum(G[:, i], w)
                 for i, state in enumerate(x)
             }
         )
@@ -148,19 +234,22 @@ class LinearProblem(Problem):
     @cached_property
     def cost(self) -> sp.Expr:  # type: ignore[override]
         x, u = list(self.states), list(self.controls)
-        terms = [_sum(2 * self._given["N"][:, i], [a * b for b in u]) for i, a in enumerate(x)]
-        for key, z in (("Q", x), ("R", u)):
-            upper = self._given[key] * (2 - np.eye(len(z)))
-            terms += [_sum(upper[:, i, i:], [a * b for b in z[i:]]) for i, a in enumerate(z)]
+        terms = [
+            weighted_sum(2 * self._given["N"][:, i], [a * b for b in u]) for i, a in enumerate(x)
+        ]
+        terms += [quadratic_form(self._given["Q"], x), quadratic_form(self._given["R"], u)]
+        if "constant" in self._given:
+            terms += [weighted_sum(self._given["q"], x), weighted_sum(self._given["r"], u)]
+            terms.append(coefficient(self._given["constant"]))
         return sp.Add(*terms)
 
     @cached_property
     def system(self) -> System:
-        return _LinearSystem(self)
+        return _LinearSystem(self, ())
 
-    @property
+    @cached_property
     def disturbed(self) -> System:
-        return self.system
+        return _LinearSystem(self, tuple(self.noise)) if self.noise else self.system
 
     @cached_property
     def actuation(self) -> Actuation | None:
@@ -170,20 +259,24 @@ class LinearProblem(Problem):
 
 
 class _LinearSystem(System):
-    """A system that computes with its matrices, and has formulas on demand."""
+    """A system that computes with its matrices, and has formulas on demand.
+
+    The `noise`, if it is given any, follows the controls in `u`.
+    """
 
     _problem: LinearProblem
 
-    def __init__(self, problem: LinearProblem) -> None:
+    def __init__(self, problem: LinearProblem, noise: tuple[sp.Symbol, ...]) -> None:
+        inputs = (*problem.controls, *noise)
         vars(self).update(
             _problem=problem,
             x=tuple(problem.states),
-            u=tuple(problem.controls),
+            u=inputs,
             k=algebra.symbol("k"),
             forbidden=sp.false,
             forbidden_states=sp.false,
             state_bounds=read_only(np.array(list(problem.states.values()))),
-            control_bounds=read_only(np.array(list(problem.controls.values()))),
+            control_bounds=read_only(np.tile([-np.inf, np.inf], (len(inputs), 1))),
             periodic=problem._periodic_mask(),
             has_edges=False,
             cost_has_pole=False,
@@ -192,7 +285,8 @@ class _LinearSystem(System):
 
     @cached_property
     def f(self) -> tuple[sp.Expr, ...]:  # type: ignore[override]
-        return tuple(self._written_out().dynamics.values())
+        still = {w: sp.S.Zero for w in self._problem.noise if w not in self.u}
+        return tuple(f.xreplace(still) for f in self._written_out().dynamics.values())
 
     @cached_property
     def L(self) -> sp.Expr:  # type: ignore[override]
@@ -200,12 +294,13 @@ class _LinearSystem(System):
 
     def step(self, k: int, x: Floats, u: Floats) -> Floats:
         given = self._problem.matrices
-        return x @ given.A[k].T + u @ given.B[k].T + given.drift[k]
+        inputs = np.hstack([given.B[k], self._problem.noise_matrices[k]])[:, : len(self.u)]
+        return x @ given.A[k].T + u @ inputs.T + given.drift[k]
 
     def cost(self, k: int, x: Floats, u: Floats) -> Floats:
-        given = self._problem.matrices
-        by_state = (x @ given.Q[k] * x).sum(axis=-1)
-        return by_state + ((u @ given.R[k] + 2 * x @ given.N[k]) * u).sum(axis=-1)
+        given, u = self._problem.matrices, u[..., : len(self._problem.controls)]
+        by_state = ((x @ given.Q[k] + given.q[k]) * x).sum(axis=-1) + given.constant[k]
+        return by_state + ((u @ given.R[k] + 2 * x @ given.N[k] + given.r[k]) * u).sum(axis=-1)
 
     def _written_out(self) -> LinearProblem:
         stacks = self._problem._given.values()
@@ -216,72 +311,3 @@ class _LinearSystem(System):
                 "Gaussian formulations and linear-quadratic work on the matrices themselves"
             )
         return self._problem
-
-
-def _state_space(system: Any, B: Any) -> tuple[Any, Any]:
-    if not (hasattr(system, "A") and hasattr(system, "B")):
-        raise ProblemError("A: the system must be in state-space form; convert it with control.ss")
-    if not system.dt:
-        raise ProblemError(
-            "A: the system is not in discrete time; sample it first, as in control.c2d(system, 0.1)"
-        )
-    if B is not None:
-        raise ProblemError("B: the system has its own; leave B out, and pass Q and R by name")
-    return system.A, system.B
-
-
-def _shaped(given: Mapping[str, Any]) -> dict[str, Floats]:
-    """Every array checked, with a first axis for the stages, which may have length 1."""
-    arrays = {key: finite_array(each, key) for key, each in given.items() if each is not None}
-    if "A" not in arrays:
-        raise ProblemError("A: expected a square matrix, got None")
-    A = np.atleast_2d(arrays["A"])
-    if A.ndim > 3 or A.shape[-1] != A.shape[-2] or not A.size:
-        raise ProblemError(
-            f"A: expected a square matrix, or one for each stage, got shape {arrays['A'].shape}"
-        )
-    n = A.shape[-1]
-    B = arrays.get("B", np.eye(n))
-    m = max(B.shape[-1], 1) if B.ndim > 1 else 1 if B.ndim else n
-    shapes = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m), "drift": (n,)}
-    stacks = {}
-    for key, shape in shapes.items():
-        array = arrays.get(key, np.array(float(key in ("B", "R"))))
-        if array.ndim == 0 and key in ("B", "Q", "R"):
-            array = array * np.eye(*shape)
-        elif array.ndim == 0 and not array:
-            array = np.zeros(shape)
-        elif array.ndim < 2 and array.size == np.prod(shape) == max(shape):
-            array = array.reshape(shape)
-        if array.shape[-len(shape) :] != shape or array.ndim > len(shape) + 1 or not array.size:
-            raise ProblemError(
-                f"{key}: with {n} state(s) and {m} control(s) it must have shape {shape}, or "
-                f"(steps, {', '.join(map(str, shape))}); got {array.shape}"
-            )
-        stack = array.reshape(-1, *shape)
-        stacks[key] = read_only(_symmetric(stack, key) if key in ("Q", "R") else stack)
-    return stacks
-
-
-def _symmetric(stack: Floats, key: str) -> Floats:
-    mirrored, roots = stack.swapaxes(1, 2), np.sqrt(np.abs(stack.diagonal(axis1=1, axis2=2)))
-    sizes = np.maximum(np.abs(stack), roots[:, :, None] * roots[:, None, :])
-    if (np.abs(stack - mirrored) > 1e-5 * sizes).any():  # wide enough for single precision
-        raise ProblemError(f"{key}: the matrix is not symmetric")
-    return stack / 2 + mirrored / 2
-
-
-def _coefficient(by_stage: Floats) -> sp.Expr:
-    """A number, or a function of the stage if it changes."""
-    changes = np.flatnonzero(np.diff(by_stage)).tolist()
-    values = [sp.Rational(algebra.rational(float(by_stage[i]))) for i in (*changes, -1)]
-    if not changes:
-        return values[0]
-    conditions = [*(algebra.symbol("k") <= stage for stage in changes), sp.true]
-    return sp.Piecewise(*zip(values, conditions, strict=True), evaluate=False)
-
-
-def _sum(weights: Floats, terms: Sequence[sp.Expr]) -> sp.Expr:
-    """The terms, weighted by the columns of `weights`, whose rows are the stages."""
-    used = np.flatnonzero(weights.any(axis=0)).tolist()
-    return sp.Add(*(_coefficient(weights[:, j]) * terms[j] for j in used))

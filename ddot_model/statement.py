@@ -56,7 +56,7 @@ def problem_lines(problem: Definition | GraphDefinition) -> list[tuple[str, Form
 
 def _objective_lines(problem: Definition | GraphDefinition) -> list[tuple[str, Formula]]:
     lines = []
-    if isinstance(problem, Definition) and problem.terminal_cost is not None:
+    if isinstance(problem, Definition) and problem.has_terminal_cost:
         small = len(problem.states) <= MOST_STATES
         cost = formula(problem.terminal_cost) if small else words("a cost")
         lines.append(("plus", cost + words(" on the last state")))

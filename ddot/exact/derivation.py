@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from ddot_model.errors import Unavailable
+from ddot_model.features import features
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.marginals.base import Marginal
 from ddot_model.marginals.gaussian import Gaussian
@@ -75,6 +76,9 @@ def derive(problem: AnyProblem) -> Derivation:
 
 
 def _suitable(problem: Problem) -> Problem:
+    for feature, reason in features(problem).items():
+        if feature not in ("dynamics", "state-bounds", "control-bounds", "forbidden"):
+            raise Unavailable(reason)
     if len(problem.states) != 1 or len(problem.controls) != 1:
         raise Unavailable("it needs one state and one control")
     variables, system = (*problem.states, *problem.controls), problem.system

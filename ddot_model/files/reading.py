@@ -27,8 +27,6 @@ from ddot_model.problem import Problem
 from ddot_model.symbolic.parser import SavedText, plain
 
 _FORMULAS = ("cost", "dynamics", "ode", "forbidden", "terminal_cost", "constraints")
-#: The keys at the top of any problem file that add to its objective or its constraints.
-_SHARED = ("terminal_cost", "moved", "constraints", "entropy")
 
 
 def _independent(components: list[Any]) -> Marginal:
@@ -93,9 +91,10 @@ def _linear_problem(document: schema.LinearDocument, folder: Path | None) -> Pro
     with located("grid"):
         grid = dict(validated(schema.GridTable, document.grid))
     ends = _ends(dict(document), lambda table: _marginal(table, folder, schema.MATCH_KEYS))
-    problem = LinearProblem(given, document.steps, grid=Grid(**grid), name=document.name, **ends)
-    additions = {key: getattr(document, key) for key in _SHARED if key in document.model_fields_set}
-    return problem.replace(**additions) if additions else problem
+    settings = dict(document) | ends | {"grid": Grid(**grid)}
+    if folder is None:
+        settings |= {key: _saved(settings[key]) for key in _FORMULAS if key in settings}
+    return LinearProblem(given, settings)
 
 
 def _graph_problem(document: schema.GraphDocument) -> GraphProblem:

@@ -121,10 +121,13 @@ class MatricesTable(Table):
     R: Any = None
     N: Any = None
     drift: Any = None
+    Qf: Any = None
+    noise: Any = None
 
 
 class LinearDocument(_Document):
     linear_quadratic: dict[str, Any]
+    time_step: Any = None
     grid: dict[str, Any] = {}
 
 
@@ -173,6 +176,8 @@ def validated(schema: type[T], table: Mapping[str, Any], others: Iterable[str] =
 def unknown_key(key: str, schema: type[Table], others: Iterable[str] = ()) -> str:
     """Say that `schema` has no such key, and what may be meant."""
     if issubclass(schema, _Document):
+        if key == "noise" and schema is LinearDocument:
+            return "the key 'noise' belongs in the table [linear_quadratic], as a matrix"
         if key in SystemDocument.model_fields:
             table = "linear_quadratic" if schema is LinearDocument else "graph"
             return f"the key {key!r} does not go with [{table}]"

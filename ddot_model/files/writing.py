@@ -32,7 +32,7 @@ def to_document(problem: AnyProblem) -> dict[str, Any]:
     rest = _ends(problem, lambda marginal: _marginal(marginal, names))
     rest["grid"] = {key: _plain(x) for key, x in vars(problem.grid).items() if x is not None}
     if isinstance(problem, LinearProblem):
-        return document | problem.to_document() | rest
+        return document | problem.to_document() | _additions(problem, text) | rest
     motion = problem.ode or problem.dynamics
     finite = {u.name: {"values": list(each)} for u, each in problem.control_values.items()}
     additions = {
@@ -83,7 +83,7 @@ def _additions(problem: AnyProblem, written: Callable[[Any], Any]) -> dict[str, 
         }
         each |= {"stages": list(each["stages"])} if "stages" in each else {}
     keys = {"moved": problem.moved, "entropy": problem.entropy, "constraints": constraints}
-    cost = problem.terminal_cost
+    cost = problem.terminal_formula if isinstance(problem, LinearProblem) else problem.terminal_cost
     return {key: each for key, each in keys.items() if each} | (
         {} if cost is None else {"terminal_cost": written(cost)}
     )

@@ -76,7 +76,7 @@ def _best_value(found: Sequence[Evidence], lower: float, upper: float) -> _Choic
     # A method can miss a cheap transport, but not invent one, so the lower of two values wins.
     for other in sorted(offers, key=lambda each: each.value, reverse=True):
         distance = abs(other.value - best.value)
-        proved_cheaper = other.upper < best.value - ERROR_FACTOR * best.error
+        proved_cheaper = other is not best and other.upper < best.value - ERROR_FACTOR * best.error
         if proved_cheaper or distance > ERROR_FACTOR * (best.error + other.error):
             winner = min(choice.source, other, key=lambda each: each.value)
             note = (

@@ -27,6 +27,7 @@ from formulations.runtime.stopping import Stopped, watched
 #: The default time limit. It leaves some of a minute for starting up and for stopping.
 SECONDS = 52.0
 _EXACT = ("gaussian-closed-form", "linear-quadratic")
+_SEMIDEFINITE = ("covariance-sdp", "gaussian-sdp")
 _WITH_SETTINGS = ("trajectory", "sos")
 #: With a larger relative error than this, time that is left goes into a better value.
 _GOOD_ENOUGH = 2e-3
@@ -84,6 +85,7 @@ class Inquiry:
             return self.answer
         for name in _EXACT:
             self._try(name, self.left)
+        self._semidefinite()
         self._reach()
         problem = self.instance.continuous
         if problem.steps == 1 and between_points(problem):
@@ -109,6 +111,13 @@ class Inquiry:
     def add(self, solution: Solution) -> None:
         self.results[solution.formulation] = solution
         self.evidence.append(evidence_of(solution))
+
+    def _semidefinite(self) -> None:
+        """What the closed form declines. The second program runs only if the first falls short."""
+        if "gaussian-closed-form" in self.declined:
+            first = self._try(_SEMIDEFINITE[0], 0.8 * self.left)
+            if first is not None and first.status in ("inaccurate", "failed"):
+                self._try(_SEMIDEFINITE[1], 0.8 * self.left)
 
     def _reach(self) -> None:
         exact = all(each.kind == "exact" for each in self.instance.problem.matches)

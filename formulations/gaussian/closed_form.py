@@ -5,16 +5,25 @@ With zero means and c(x, y) = x'Ex + 2 x'Fy + y'Gy, the optimum is
     tr(E Sigma_a) + tr(G Sigma_b) - 2 |Sigma_a^(1/2) F Sigma_b^(1/2)|_*
 
 in the nuclear norm, and the means add c(mean_a, mean_b). Where no control acts, x fixes y, and the
-norm is taken of the part that is left free.
+norm is taken of the part that is left free. A terminal cost adds its mean under the target.
+
+With a free end the closed form is the Riccati recursion from the terminal cost, which also takes
+noise and entropy. The optimum is then the mean of v[0] under the initial marginal.
 """
+
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from formulations.core.formulation import Formulation
+from ddot_model.errors import Unavailable
+from formulations.core.formulation import Formulation, Outcome
+from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.gaussian.certificate import Answer, certify
-from formulations.gaussian.stages import EPS, check
+from formulations.gaussian.priced import reading, regulator
+from formulations.gaussian.priced.guess import Guess, guess_for
+from formulations.gaussian.stages import EPS
 from formulations.gaussian.steering import Steering, steering
 
 
@@ -52,14 +61,37 @@ def solve(c: Steering, run: Run) -> Answer:
     )
 
 
+def _check(instance: Instance) -> None:
+    problem = instance.continuous
+    if problem.target is not None and reading.needs_prices(problem):
+        what = "noise" if problem.noise else "an entropy"
+        raise Unavailable(
+            f"with {what} its Riccati recursion needs a free end; gaussian-sdp takes a target too"
+        )
+    reading.check(instance)
+
+
+def _build(instance: Instance, run: Run) -> Steering | Guess:
+    problem = instance.continuous
+    return (
+        guess_for(reading.read_task(problem)[0]) if problem.target is None else steering(instance)
+    )
+
+
+def _certify(instance: Instance, program: Steering | Guess, answer: Any, run: Run) -> Outcome:
+    if isinstance(program, Guess):
+        return regulator.certify(program, answer, run)
+    return reading.with_terminal_cost(instance.continuous, certify(program, answer, run))
+
+
 FORMULATION = Formulation(
     name="gaussian-closed-form",
     quantity="K",
     scope="continuous",
     solvers=("numpy",),
-    check=check,
-    build=lambda instance, run: steering(instance),
-    solve=solve,
-    certify=lambda instance, program, answer, run: certify(program, answer, run),
-    supports=("dynamics",),
+    check=_check,
+    build=_build,
+    solve=lambda c, run: regulator.solve(c) if isinstance(c, Guess) else solve(c, run),
+    certify=_certify,
+    supports=reading.RICCATI_FEATURES,
 )

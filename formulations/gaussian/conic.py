@@ -4,16 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from scipy.linalg import block_diag
 
 from ddot_model.errors import Unavailable
+from ddot_model.features import is_classical
 from ddot_model.problem import Problem
 from ddot_model.values import Floats
 from formulations.core.formulation import Formulation, Library, Outcome, SolverFailed
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.gaussian.certificate import Answer, certify, shortfall
+from formulations.gaussian.model import SOLVER_NOISE, Model, call_solver
 from formulations.gaussian.moments import (
     Moments,
     Scaled,
@@ -22,27 +23,20 @@ from formulations.gaussian.moments import (
     magnified,
     well_scaled,
 )
-from formulations.gaussian.stages import EPS, check, read
+from formulations.gaussian.priced import solving
+from formulations.gaussian.priced.reading import (
+    RICCATI_FEATURES,
+    check,
+    needs_prices,
+    with_terminal_cost,
+)
+from formulations.gaussian.stages import EPS, read
 from formulations.gaussian.steering import Steering, steering
 from formulations.runtime.memory import require_memory
 
 #: A default `compare` leaves out an SDP with more work than this: a few seconds' worth.
 _COMFORTABLE_WORK = 1e8
-#: The absolute accuracy to expect of a solver on the well-scaled program, for each stage.
-_SOLVER_NOISE = 1e-8
 _MOST_ROUNDS = 3
-#: Clarabel's own regularisation is too weak for the redundant equations of pinned directions,
-#: and an answer on which it stalled is still worth certifying.
-_PREFERRED = {"cvxpy:clarabel": {"static_regularization_constant": 3e-7, "accept_unknown": True}}
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A `cvxpy.Problem`, and how to get the P[k] and the Z[k] from it once it is solved."""
-
-    problem: Any
-    potentials: Callable[[], list[Floats]]
-    moments: Callable[[], list[Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,22 +52,30 @@ class Program:
 
 def conic_formulation(
     name: str, quantity: str, write: Callable[[Moments], Model]
-) -> Formulation[Program, Answer]:
+) -> Formulation[Any, Any]:
     """The formulation whose program `write` states."""
 
-    def build(instance: Instance, run: Run) -> Program:
-        program = Program(instance.continuous, steering(instance), write)
+    def build(instance: Instance, run: Run) -> Program | solving.Program:
+        problem, (steps, entries) = instance.continuous, _size(instance)
+        if needs_prices(problem):
+            require_memory(100 * steps * entries**2, "the SDP", "use fewer steps or states")
+            return solving.build(problem, write)
+        program = Program(problem, steering(instance), write)
         if program.steering.witness is not None:
             return program
-        steps, entries = _size(instance)
         require_memory(100 * steps * entries**2, "the SDP", "use gaussian-closed-form")
         scaled = well_scaled(program.steering)
         return replace(program, scaled=scaled, model=write(scaled.moments))
 
-    def model(program: Program, library: Library | None) -> Any:
+    def solve(program: Program | solving.Program, run: Run) -> Answer | solving.Answer:
+        return _solve(program, run) if isinstance(program, Program) else solving.solve(program, run)
+
+    def model(program: Program | solving.Program, library: Library | None) -> Any:
         if library == "pyomo":
             raise Unavailable("Pyomo has no semidefinite constraints; ask for cvxpy")
-        return write(as_written(*read(program.problem))).problem
+        if is_classical(program.problem):
+            return write(as_written(*read(program.problem))).problem
+        return write(solving.as_written(program.problem)).problem
 
     return Formulation(
         name=name,
@@ -82,11 +84,11 @@ def conic_formulation(
         solvers=("conic",),
         check=check,
         build=build,
-        solve=_solve,
+        solve=solve,
         certify=_certify,
         too_costly=_too_costly,
         model=model,
-        supports=("dynamics",),
+        supports=(*RICCATI_FEATURES, "covariance-at-most", "constraints"),
     )
 
 
@@ -122,21 +124,18 @@ def _one_round(
     program: Program, scaled: Scaled, model: Model, run: Run
 ) -> tuple[Answer, list[Floats], list[Floats]]:
     """The solver's answer, also as the P[k] and Z[k] of `scaled`; both are empty without one."""
-    from formulations.solvers.cvxpy_backend import solve_conic
-
-    status, iterations = solve_conic(model.problem, run, **_PREFERRED.get(run.solver, {}))
+    status, iterations = call_solver(model.problem, run)
     if status in ("infeasible", "unbounded"):
         raise SolverFailed(f"it calls the program {status}, but no proof of that was found")
-    answered = all(each.value is not None for each in model.problem.variables())
-    P, Z = (model.potentials(), model.moments()) if answered else ([], [])
-    if not answered or not all(np.isfinite(each).all() for each in (*P, *Z)):
+    P, Z = model.answer()
+    if not Z:
         return Answer(iterations=iterations, warnings=("the solver gave no answer",)), [], []
     whiten = block_diag(1.0, program.steering.target.whiten)
     terminal = whiten.T @ (scaled.terminal + scaled.price * P[-1]) @ whiten
     rounding = 64 * EPS * (program.steering.price + abs(scaled.offset))
     answer = Answer(
         value=scaled.offset + scaled.price * float(model.problem.value),
-        noise=len(Z) * (_SOLVER_NOISE * scaled.price + rounding) if status == "optimal" else 0.0,
+        noise=len(Z) * (SOLVER_NOISE * scaled.price + rounding) if status == "optimal" else 0.0,
         terminal=terminal + program.steering.slopes[-1],
         cross=coupling_of(scaled.moments, Z),
         iterations=iterations,
@@ -145,8 +144,11 @@ def _one_round(
     return answer, P, Z
 
 
-def _certify(instance: Instance, program: Program, answer: Answer, run: Run) -> Outcome:
-    outcome, found = certify(program.steering, answer, run), program.steering
+def _certify(instance: Instance, program: Any, answer: Any, run: Run) -> Outcome:
+    if isinstance(program, solving.Program):
+        return solving.certify(program, answer, run)
+    found = program.steering
+    outcome = with_terminal_cost(program.problem, certify(found, answer, run))
     if outcome.witness is not None or not (len(found.target.flat) and found.initial.rank):
         return outcome
     warning = (

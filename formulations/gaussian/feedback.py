@@ -92,8 +92,8 @@ def _regressed(
         seen = values > 1e-4 * _DITHER
         weights = extra @ right[seen].T
         K[k] += weights / values[seen] @ left[:, seen].T / sizes
-        noise[k] = _compressed(np.hstack([extra - weights @ right[seen], dither[k]]))
-        faint = _compressed(np.hstack([loops[k] @ faint, B[k] @ dither[k]]))
+        noise[k] = compressed(np.hstack([extra - weights @ right[seen], dither[k]]))
+        faint = compressed(np.hstack([loops[k] @ faint, B[k] @ dither[k]]))
     return K, noise
 
 
@@ -105,6 +105,6 @@ def _reaches_target(steering: Steering, K: Floats, sizes: Floats) -> bool:
     return bool(np.abs((x @ x.T - wanted @ wanted.T) / scale / scale[:, None]).max() <= _MISS)
 
 
-def _compressed(factor: Floats) -> Floats:
+def compressed(factor: Floats) -> Floats:
     """A factor of the same covariance with no more columns than rows."""
     return np.asarray(np.linalg.qr(factor.T, mode="r")).T

@@ -8,7 +8,7 @@ random as the marginals allow, has Z[k] = I. Units, instability and singular cov
 gone. Directions that no feasible transport visits are left out, so an interior point exists.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -27,7 +27,19 @@ _BLEND = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """E[k], F[k], W[k] and the moments of the marginals. If `affine`, xi starts with a 1."""
+    """E[k], F[k], W[k] and the moments of the marginals. If `affine`, xi starts with a 1.
+
+    Attributes
+    ----------
+    D
+        For each stage that has noise, what it adds to the moments of xi[k + 1].
+    limits
+        Each (C, b) stands for: the sum over its stages k of <C[k], Z[k]> is at most b.
+    entropy
+        Its weight. The controls are then the entries of z that E[k] leaves out.
+    at_most
+        Whether the last covariance may be smaller than the target's.
+    """
 
     E: list[Floats]
     F: list[Floats]
@@ -35,6 +47,10 @@ class Moments:
     initial: Floats
     target: Floats
     affine: bool = True
+    D: dict[int, Floats] = field(default_factory=dict)
+    limits: list[tuple[dict[int, Floats], float]] = field(default_factory=list)
+    entropy: float = 0.0
+    at_most: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +86,11 @@ def well_scaled(steering: Steering) -> Scaled:
     stages, d, slopes = steering.stages, steering.stages.d, steering.slopes
     paths, spread = _most_random(steering)
     sizes = _sizes(steering, paths, spread)
-    inner = [_whitening(paths.Z[k, 1:d], sizes[k, : d - 1])[1] for k in range(1, len(sizes))]
+    inner = [whitening(paths.Z[k, 1:d], sizes[k, : d - 1])[1] for k in range(1, len(sizes))]
     whiten = [steering.initial.whiten, *inner, steering.target.whiten]
     E, F, W = [], [], []
     for k, (step, cost) in enumerate(zip(stages.F, stages.W, strict=True)):
-        basis = block_diag(1.0, _whitening(paths.Z[k, 1:], sizes[k])[0])
+        basis = block_diag(1.0, whitening(paths.Z[k, 1:], sizes[k])[0])
         here, there = basis[:d], step @ basis
         E.append(block_diag(1.0, whiten[k]) @ here)
         F.append(block_diag(1.0, whiten[k + 1]) @ there)
@@ -101,7 +117,7 @@ def magnified(scaled: Scaled, P: list[Floats], Z: list[Floats]) -> Scaled:
         values, vectors = np.linalg.eigh(symmetric(each))
         bases.append(vectors * np.sqrt((1 - _BLEND) * values.clip(0) + _BLEND))
     inner = [
-        _whitening(E @ T, np.ones(len(E)))[1] for E, T in zip(data.E[1:], bases[1:], strict=True)
+        whitening(E @ T, np.ones(len(E)))[1] for E, T in zip(data.E[1:], bases[1:], strict=True)
     ]
     whiten, E, F, W = [data.initial, *inner, data.target], [], [], []
     for k, T in enumerate(bases):
@@ -154,7 +170,7 @@ def _sizes(steering: Steering, paths: Paths, spread: float) -> Floats:
     return np.maximum(sizes, floors)
 
 
-def _whitening(factor: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+def whitening(factor: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     """A factor of full column rank with the same covariance, and its left inverse."""
     left, values, _ = np.linalg.svd(factor / sizes[:, None], full_matrices=False)
     left, values = left[:, values > _UNVISITED], values[values > _UNVISITED]

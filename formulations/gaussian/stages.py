@@ -14,12 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from ddot_model.errors import Unavailable
 from ddot_model.marginals.base import Marginal
-from ddot_model.marginals.gaussian import Gaussian
-from ddot_model.marginals.simple import Mixture, Points
 from ddot_model.problem import Problem
 from ddot_model.structure.linear_quadratic import LinearQuadratic
 from ddot_model.values import Floats, Mask
-from formulations.core.instance import Instance
+from formulations.gaussian.laws import is_gaussian, mean_and_covariance
 from formulations.runtime.memory import require_memory
 from formulations.runtime.threads import SharedSetting
 
@@ -115,14 +113,6 @@ class Stages:
         return replace(self, F=F, W=W)
 
 
-def check(instance: Instance) -> None:
-    """Raise `Unavailable` unless the problem is linear-quadratic between Gaussians."""
-    problem = instance.continuous
-    _mean_and_covariance(problem.initial, "initial")
-    _mean_and_covariance(problem.goal, "target")
-    matrices_of(problem)
-
-
 def matrices_of(problem: Problem) -> LinearQuadratic:
     steps, n, m = problem.steps, len(problem.states), len(problem.controls)
     require_memory(160 * steps * (1 + n + m) ** 2, "the Gaussian problem", "use fewer steps")
@@ -135,9 +125,13 @@ def read(
     problem: Problem, ends: tuple[Marginal, Marginal] | None = None
 ) -> tuple[Stages, End, End]:
     """The stages about the origin, and both marginals or else `ends`. Bounds are not looked at."""
-    initial, target = map(_end, ends or (problem.initial, problem.goal), ("initial", "target"))
-    steps, n, m = problem.steps, len(problem.states), len(problem.controls)
-    given = matrices_of(problem)
+    initial, target = map(end_of, ends or (problem.initial, problem.goal), ("initial", "target"))
+    return stages_of(matrices_of(problem)), initial, target
+
+
+def stages_of(given: LinearQuadratic) -> Stages:
+    """The stages about the origin."""
+    steps, n, m = given.B.shape
     F = np.zeros((steps, 1 + n, 1 + n + m))
     F[:, 0, 0] = 1
     F[:, 1:] = np.concatenate([given.drift[..., None], given.A, given.B], axis=2)
@@ -146,7 +140,7 @@ def read(
     W[:, 1:, 1:] = np.block([[given.Q, given.N], [given.N.swapaxes(1, 2), given.R]])
     origin = np.zeros((steps + 1, n)), np.zeros((steps, m))
     exact = np.zeros(F.shape[:2]), np.zeros(W.shape[:2])
-    return Stages(F, symmetric(W), *origin, *exact), initial, target
+    return Stages(F, symmetric(W), *origin, *exact)
 
 
 def one_thread(size: int) -> AbstractContextManager[Any]:
@@ -167,8 +161,8 @@ def positive(sizes: Floats) -> Floats:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _end(marginal: Marginal, place: str) -> End:
-    mean, covariance = _mean_and_covariance(marginal, place)
+def end_of(marginal: Marginal, place: str) -> End:
+    mean, covariance = mean_and_covariance(marginal, place)
     # The rank is judged on correlations, so that the units of the states do not matter.
     std = np.sqrt(covariance.diagonal())
     varies, axes = std > 0, np.eye(len(std))
@@ -185,13 +179,8 @@ def _end(marginal: Marginal, place: str) -> End:
     )
 
 
-def _mean_and_covariance(marginal: Marginal, place: str) -> tuple[Floats, Floats]:
-    if isinstance(marginal, Gaussian):
-        return marginal.mean, marginal.covariance
-    if isinstance(marginal, Points):
-        points = marginal.points[marginal.weights > 0]
-        if (points == points[0]).all():
-            return points[0], np.zeros((marginal.dimension, marginal.dimension))
-    if isinstance(marginal, Mixture) and np.count_nonzero(marginal.weights) == 1:
-        return _mean_and_covariance(marginal.components[marginal.weights.argmax()], place)
-    raise Unavailable(f"it needs Gaussian marginals or single points, and the {place} is neither")
+def require_gaussian(marginal: Marginal, place: str) -> None:
+    if not is_gaussian(marginal):
+        raise Unavailable(
+            f"it needs Gaussian marginals or single points, and the {place} is neither"
+        )

@@ -181,7 +181,7 @@ def steering(instance: Instance, ends: tuple[Marginal, Marginal] | None = None) 
 def _settled(origin: Stages, initial: End, target: End, names: tuple[str, ...]) -> Steering:
     """Any path, units and price give the same c(x, y), but those of the solution round least."""
     states, controls = np.linspace(initial.mean, target.mean, len(origin.states)), origin.controls
-    units, price = _first_guess(origin, initial, target)
+    units, price = first_guess(origin, initial, target)
     d, span, found = origin.d, reachable_span(origin), None
     for count in range(_MOST_PASSES):
         states[0], states[-1] = initial.mean, target.mean
@@ -213,7 +213,7 @@ def _settled(origin: Stages, initial: End, target: End, names: tuple[str, ...]) 
     return found
 
 
-def _first_guess(origin: Stages, initial: End, target: End) -> tuple[Floats, float]:
+def first_guess(origin: Stages, initial: End, target: End) -> tuple[Floats, float]:
     d = origin.d
     x = np.hypot(np.hypot(initial.std, target.std), target.mean - initial.mean)
     x = np.where(x > 0, x, np.abs(target.mean))

@@ -1,6 +1,7 @@
 """The optimiser of a Gaussian problem: quadratic value functions and an affine policy."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from ddot_model.marginals.gaussian import Gaussian
 from ddot_model.values import Floats, finite_array, read_only
 from formulations.core.instance import Instance
 from formulations.core.transport import Arrays, Controller, Policy, Transport
+
+_ARRAYS = ("means", "covariances", "joint", "controls", "K", "noise", "forms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,9 @@ class GaussianTransport(Transport):
     forms
         v[k] as matrices in (1, x); none if no lower bound was found.
     randomised
-        Whether the target is missed without the noise.
+        Whether the noise is needed, to meet the target or for its entropy.
+    shadow_prices
+        By the name of each side constraint's inequality.
     """
 
     means: Floats
@@ -52,14 +57,23 @@ class GaussianTransport(Transport):
     noise: Floats
     forms: Floats
     randomised: bool
+    shadow_prices: Mapping[str, float] = field(default_factory=dict)
 
     def to_arrays(self) -> Arrays:
-        return {each.name: np.asarray(getattr(self, each.name)) for each in fields(self)}
+        arrays = {name: np.asarray(getattr(self, name)) for name in (*_ARRAYS, "randomised")}
+        return arrays | (
+            {"prices": np.array([*self.shadow_prices.values()])} if self.shadow_prices else {}
+        )
 
     @classmethod
     def from_arrays(cls, instance: Instance, arrays: Arrays) -> "GaussianTransport":
-        parts = {each.name: arrays[each.name] for each in fields(cls) if each.name != "randomised"}
-        return cls(**parts, randomised=bool(arrays["randomised"]))
+        names = [each.name for each in instance.problem.limits]
+        prices = dict(zip(names, arrays["prices"].tolist(), strict=True)) if names else {}
+        parts = {name: arrays[name] for name in _ARRAYS}
+        return cls(**parts, randomised=bool(arrays["randomised"]), shadow_prices=prices)
+
+    def prices(self) -> Mapping[str, float] | None:
+        return dict(self.shadow_prices) or None
 
     def value_functions(self) -> tuple[Quadratic, ...] | None:
         forms = read_only(self.forms)

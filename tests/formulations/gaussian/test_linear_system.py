@@ -85,7 +85,7 @@ def test_grid_formulations_take_it_too():
 
 
 def test_a_large_problem_is_never_written_out_in_formulas(monkeypatch):
-    monkeypatch.setattr(linear_system, "_coefficient", lambda _: pytest.fail("SymPy was used"))
+    monkeypatch.setattr(linear_system, "coefficient", lambda _: pytest.fail("SymPy was used"))
     n, rng = 45, np.random.default_rng(0)
     ends = {"initial": Gaussian(np.zeros(n), std=1), "target": Gaussian(np.zeros(n), std=3)}
     turn = np.linalg.qr(rng.standard_normal((n, n)))[0]
