@@ -10,7 +10,7 @@ import numpy as np
 from ddot_model.problem import Problem
 from ddot_model.values import Floats, Mask
 from formulations.landscape.scales import Scales
-from formulations.landscape.smoothness import kink
+from formulations.landscape.smoothness import kink, kink_on_a_path
 
 _SAMPLES, _PIECES, _LEVELS = 128, 16, 6
 #: In the typical size of a state, or of a trajectory's cost.
@@ -39,7 +39,7 @@ def special_at_rest(problem: Problem, scales: Scales) -> Mask:
 
 def has_jumps(problem: Problem, scales: Scales) -> bool:
     """Whether the dynamics or the cost jump along some of many lines, each searched ever closer."""
-    if kink(problem.system) is None:
+    if kink_on_a_path(problem) is None:
         return False
     effects, rows = _effects(problem, scales), np.arange(_SAMPLES)
     start, end = (samples_round(problem, scales, seed) for seed in (1, 2))
@@ -70,6 +70,8 @@ def _effects(problem: Problem, scales: Scales) -> Callable[[Floats], Floats]:
         for k in {0, problem.steps // 2, problem.steps - 1}:
             columns.append(system.cost(k, x, u)[..., None] / scales.cost)
             columns.append(system.difference(system.step(k, x, u), x) / scales.states)
+        if problem.target is None:
+            columns.append(problem.final_cost(x)[..., None] / scales.cost)
         return np.nan_to_num(np.concatenate(columns, axis=-1), posinf=0, neginf=0)
 
     return effects

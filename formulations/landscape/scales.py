@@ -79,7 +79,7 @@ class Scales:
         )
         costs = np.concatenate([system.cost(k, x, u) for k in (0, problem.steps - 1)])
         spread = problem.steps * _spread(costs)
-        if problem.terminal_cost is not None:
+        if problem.target is None:
             spread += _spread(problem.final_cost(x))
         return cls(centre, sizes, rest, reach, spread or 1.0)
 
@@ -107,9 +107,9 @@ def _reach(problem: Problem, x: Floats, rest: Floats, sizes: Floats, axis: int) 
     return float(min(trials[np.argmax(moved >= min(1.0, moved.max() / 2))], upper - lower)) or 1.0
 
 
-def likely_ends(problem: Problem, x: Floats) -> Floats:
+def likely_ends(problem: Problem, x: Floats, scales: Scales | None = None) -> Floats:
     """For a free end, a guess at where each state goes: by the best of some constant controls."""
-    system, scales, rng = problem.system, Scales.of(problem, x), np.random.default_rng(0)
+    system, scales, rng = problem.system, scales or Scales.of(problem, x), np.random.default_rng(0)
     shares = np.append(0, np.geomspace(0.1 / problem.steps, 4, _HELD_CONTROLS - 1))[:, None, None]
     pushes = shares * rng.uniform(-1, 1, (_HELD_CONTROLS, 1, len(system.u)))
     u = np.clip(scales.rest + scales.controls * pushes, *system.control_bounds.T)

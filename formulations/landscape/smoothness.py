@@ -1,11 +1,27 @@
 """Kinks: finding them, and removing those of a cost by slack variables."""
 
+from dataclasses import replace
+
+import numpy as np
 import sympy as sp
 
+from ddot_model.problem import Problem
+from ddot_model.symbolic.edges import is_edge
 from ddot_model.symbolic.integrated import running
+from ddot_model.symbolic.numeric import vectorise
 from ddot_model.system import System
 
 _KINKED = (sp.Abs, sp.Min, sp.Max, sp.sign, sp.floor, sp.ceiling, sp.Mod, sp.Heaviside)
+
+
+def charging(system: System, cost: sp.Expr) -> System:
+    """The system with nothing but this cost: for asking the questions below of any formula."""
+    return replace(system, f=system.x, L=cost)
+
+
+def steered_end_cost(problem: Problem) -> sp.Expr:
+    """The terminal cost if a path may choose its end, and 0 if it is told where to end."""
+    return problem.terminal if problem.target is None else sp.S.Zero
 
 
 def lifted_cost(
@@ -20,6 +36,10 @@ def lifted_cost(
     variables = (*system.x, *system.u)
 
     def positive(factor: sp.Expr) -> bool:
+        if is_stage_data(factor, system.k):
+            last = max(abs(each.args[0].subs(system.k, 0)) for each in factor.atoms(sp.Heaviside))
+            stages = np.arange(int(last) + 2.0)[:, None]
+            return bool((vectorise([factor], [system.k])(stages)[0] > 0).all())
         stage = sp.Dummy(nonnegative=True, integer=True)
         return not factor.has(*variables) and bool(factor.subs(system.k, stage).is_positive)
 
@@ -56,3 +76,30 @@ def kink(system: System) -> str | None:
             if switches or (isinstance(part, _KINKED) and part.has(*variables)):
                 return f"{type(part).__name__.lower()} in the {place}"
     return None
+
+
+def kink_on_a_path(problem: Problem) -> str | None:
+    """As `kink`, but the terminal cost of a free end counts too."""
+    return kink(problem.system) or kink(charging(problem.system, steered_end_cost(problem)))
+
+
+def has_moving_edge(system: System, *formulas: sp.Basic) -> bool:
+    """Whether a state or a control can reach a jump, a pole or the edge of a domain."""
+    parts = (part for each in formulas for part in sp.preorder_traversal(each))
+    return any(
+        is_edge(part) and part.has(*system.x, *system.u, *running(len(system.x))) for part in parts
+    )
+
+
+def is_stage_data(formula: sp.Basic, k: sp.Symbol) -> bool:
+    """Whether it is made of numbers and of steps half way between two stages, as d[k] is."""
+
+    def plain(part: sp.Basic) -> bool:
+        if isinstance(part, sp.Heaviside):
+            place, side = part.args[0].as_coeff_Add()
+            return side in (k, -k) and place.is_Rational and place.q == 2
+        return bool(
+            part.is_Rational or ((part.is_Add or part.is_Mul) and all(map(plain, part.args)))
+        )
+
+    return not formula.is_Rational and plain(formula)

@@ -1,7 +1,7 @@
 """Wells in the cost, however narrow.
 
-Each term of the cost and of the terminal cost is minimised over the states by bisection with
-interval arithmetic, which, unlike a grid, cannot step over a well.
+Each term of the cost, and of a free end's terminal cost, is minimised over the states by bisection
+with interval arithmetic, which, unlike a grid, cannot step over a well.
 """
 
 import heapq
@@ -16,6 +16,7 @@ from ddot_model.structure.linear_quadratic import degree
 from ddot_model.symbolic.ranges import value_range
 from ddot_model.values import Floats
 from formulations.landscape.scales import Scales
+from formulations.landscape.smoothness import steered_end_cost
 
 _MOST_WELLS, _MOST_OPERATIONS, _BISECTIONS, _FINEST = 4, 60, 150, 1e-7
 #: An unbounded state is searched this many of its typical sizes from the marginals.
@@ -38,7 +39,7 @@ def search_box(problem: Problem, scales: Scales) -> Floats:
 def _bottoms(problem: Problem, scales: Scales) -> Iterator[Floats]:
     system, box = problem.system, search_box(problem, scales)
     usual = dict(zip(system.u, map(sp.Float, scales.moving(problem)), strict=True))
-    for term in (*_terms(system.L), *_terms(problem.terminal)):
+    for term in (*_terms(system.L), *_terms(steered_end_cost(problem))):
         # A polynomial has nothing narrow.
         if degree(term, system.x) is None and sp.count_ops(term) <= _MOST_OPERATIONS:
             term = term.xreplace(usual | {system.k: sp.Integer(problem.steps // 2)})

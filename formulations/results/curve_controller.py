@@ -14,9 +14,10 @@ import numpy as np
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices, Mask
 from formulations.core.trajectories import Trajectories
+from formulations.landscape.smoothness import has_moving_edge
 
 _DIFFERENCE, _CORRECTIONS = 1e-6, 3
-#: The regulator's weight on the final miss, beside a weight of 1 on the controls.
+#: The regulator's weight on missing a target, beside a weight of 1 on the controls.
 _FINAL_WEIGHT = 1e6
 #: A direction counts as shown if the neighbours spread along it by this share of the widest.
 _SHOWN = 0.03
@@ -29,15 +30,22 @@ _SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 
 
 class CurveLaw:
-    """The controller. With `fitted` the curves stand for a density between them."""
+    """The controller. With `fitted` the curves stand for a density between them.
 
-    def __init__(self, system: System, curves: Trajectories, fitted: bool) -> None:
+    If the end is `free`, the regulator spends no great effort on ending where a curve does.
+    """
+
+    def __init__(
+        self, system: System, curves: Trajectories, fitted: bool, free: bool = False
+    ) -> None:
         self._system, self._curves = system, curves
         x, u = curves.states, curves.controls
         self._sizes, self._efforts = _sizes(system.difference(x, x[0, 0]), x), _sizes(u, u)
         # Leaving rest may have a price of its own, such as a set-up cost.
-        held = system.has_edges & (u == np.clip(0.0, *system.control_bounds.T))
-        gains, direct = _regulators(system, x, u, self._sizes, self._efforts)
+        edged = has_moving_edge(system, *system.f, system.L, system.forbidden)
+        held = edged & (u == np.clip(0.0, *system.control_bounds.T))
+        weight = 1.0 if free else _FINAL_WEIGHT
+        gains, direct = _regulators(system, x, u, self._sizes, self._efforts, weight)
         if fitted and len(x) > 1:
             gains = _fitted(system, x, u, gains, self._sizes, self._efforts, held)
         self._gains, self._direct = gains * ~held[..., None], direct
@@ -112,7 +120,7 @@ def _sizes(offsets: Floats, values: Floats) -> Floats:
 
 
 def _regulators(
-    system: System, x: Floats, u: Floats, sizes: Floats, efforts: Floats
+    system: System, x: Floats, u: Floats, sizes: Floats, efforts: Floats, final: float
 ) -> tuple[Floats, Floats]:
     """The gains of a Riccati sweep along each curve, and those that aim for its very next state.
 
@@ -120,7 +128,7 @@ def _regulators(
     """
     (count, steps, m), n = u.shape, len(sizes)
     nudges = _DIFFERENCE * np.diag(np.append(sizes, efforts))
-    gains, P = np.zeros((count, steps, m, n)), _FINAL_WEIGHT * np.tile(np.eye(n), (count, 1, 1))
+    gains, P = np.zeros((count, steps, m, n)), final * np.tile(np.eye(n), (count, 1, 1))
     direct = gains.copy()
     for k in reversed(range(steps)):
         z = np.hstack([x[:, k], u[:, k]])[:, None]

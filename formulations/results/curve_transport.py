@@ -1,6 +1,7 @@
 """An optimiser that is a finite set of weighted trajectories."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -18,17 +19,29 @@ _PARTS = tuple(each.name for each in fields(Trajectories))
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryTransport(Transport):
-    """A measure on curves, with the measures at each stage and the coupling that it induces."""
+    """A measure on curves, with the measures at each stage and the coupling that it induces.
+
+    `limit_prices` has the multiplier of each of the problem's limits, if it has any.
+    """
 
     instance: Instance
     curves: Trajectories
+    limit_prices: Floats | None = field(default=None, kw_only=True)
 
     def to_arrays(self) -> Arrays:
-        return {name: getattr(self.curves, name) for name in _PARTS}
+        prices = {} if self.limit_prices is None else {"limit_prices": self.limit_prices}
+        return {name: getattr(self.curves, name) for name in _PARTS} | prices
 
     @classmethod
     def from_arrays(cls, instance: Instance, arrays: Arrays) -> "TrajectoryTransport":
-        return cls(instance, Trajectories(*(arrays[name] for name in _PARTS)))
+        curves = Trajectories(*(arrays[name] for name in _PARTS))
+        return cls(instance, curves, limit_prices=arrays.get("limit_prices"))
+
+    def prices(self) -> Mapping[str, float] | None:
+        if self.limit_prices is None:
+            return None
+        names = (each.name for each in self.instance.continuous.limits)
+        return dict(zip(names, self.limit_prices.tolist(), strict=True))
 
     def trajectories(self) -> Trajectories:
         return Trajectories(*(read_only(getattr(self.curves, name)) for name in _PARTS))
@@ -41,12 +54,16 @@ class TrajectoryTransport(Transport):
 
     def controller(self) -> Controller | None:
         problem = self.instance.continuous
-        return CurveLaw(problem.system, self.curves, fitted=not self.needs_policy())
+        return CurveLaw(
+            problem.system, self.curves, not self.needs_policy(), problem.target is None
+        )
 
     def needs_policy(self) -> bool:
-        starts = self.instance.continuous.initial
-        atoms = _atoms(starts)
-        return atoms is not None and len(np.unique(atoms, axis=0)) <= len(self.curves.weights)
+        problem = self.instance.continuous
+        if (atoms := _atoms(problem.initial)) is None:
+            return False
+        partly = not problem.matches[0].exact
+        return partly or len(np.unique(atoms, axis=0)) <= len(self.curves.weights)
 
     def policy(self) -> Policy | None:
         """Follow a curve through x, drawn by weight.
@@ -59,7 +76,7 @@ class TrajectoryTransport(Transport):
             return None if law is None else lambda k, x, rng: law(k, x)
         from scipy.spatial import KDTree
 
-        follow = CurveLaw(problem.system, curves, fitted=False).follow
+        follow = CurveLaw(problem.system, curves, fitted=False, free=problem.target is None).follow
 
         def draw(k: int, x: Floats, rng: np.random.Generator) -> Floats:
             places, group = np.unique(curves.states[:, k], axis=0, return_inverse=True)

@@ -63,7 +63,8 @@ class Batches:
         """Whether the program is small, has room within its bounds, and can reach its ends."""
         n, m, steps = len(self.problem.states), len(self.problem.controls), self.problem.steps
         roomy = bool((self.pairs.program.lower < self.pairs.program.upper).all())
-        return roomy and steps * m >= n and steps * (2 * n + m) ** 3 <= _MOST_OPERATIONS
+        steerable = self.problem.target is None or steps * m >= n
+        return roomy and steerable and steps * (2 * n + m) ** 3 <= _MOST_OPERATIONS
 
     @cached_property
     def _barrier(self) -> Barrier:

@@ -29,6 +29,10 @@ def why_not_convex(problem: Problem) -> str | None:
 
 def require_solver(problem: Problem, solver: str, convex: bool) -> None:
     """Raise `Unavailable` unless this solver can take the problem's pairs."""
+    if solver != "ipopt" and problem.limits:
+        raise Unavailable(
+            f"{solver} solves one pair at a time, which constraints rule out; use ipopt"
+        )
     if solver != "ipopt" and not convex:
         reason = why_not_convex(problem)
         raise Unavailable(f"{solver} needs a convex control problem, and {reason}; use ipopt")
@@ -38,7 +42,7 @@ def pair_size(problem: Problem) -> tuple[int, int]:
     """The variables and the constraints of one pair's problem, apart from bounds and slacks."""
     n, m, steps = len(problem.states), len(problem.controls), problem.steps
     regions = sum(len(each.stages) for each in barriers(problem))
-    return (steps - 1) * n + steps * m, steps * n + regions
+    return (steps + 1 - len(problem.marginals)) * n + steps * m, steps * n + regions
 
 
 def likely_seconds(problem: Problem, sources: int, targets: int, convex: bool) -> float:

@@ -1,5 +1,6 @@
 """One pair's control problem in CVXPY, where its rules show that the problem is convex."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -15,6 +16,7 @@ from ddot_model.values import Floats
 from formulations.core.formulation import SolverFailed
 from formulations.core.run import Run
 from formulations.landscape.scales import Scales
+from formulations.landscape.smoothness import steered_end_cost
 from formulations.solvers.cvxpy_backend import WrongSolver, solve_conic
 from formulations.trajectory.curves import Candidate
 from formulations.trajectory.regions import barriers
@@ -34,7 +36,10 @@ class NotConvex(Exception):
 
 
 class ConvexPairs:
-    """The convex program, built once, with the two ends as its parameters."""
+    """The convex program, built once, with the given ends as its parameters.
+
+    Side constraints are no part of it, but must be convex too for the problem to count as such.
+    """
 
     def __init__(self, problem: Problem, scales: Scales, run: Run) -> None:
         system, steps, self._scales, self._run = problem.system, problem.steps, scales, run
@@ -45,31 +50,42 @@ class ConvexPairs:
         u = cp.Variable((steps, len(system.u)), name="u")
         states = [x[:, i] * scales.states[i] + scales.centre[i] for i in range(x.shape[1])]
         controls = [u[:, i] * scales.controls[i] + scales.rest[i] for i in range(u.shape[1])]
-        columns = dict(zip(variables, [*(each[:-1] for each in states), *controls], strict=True))
-        stages = _Stages(columns, system.k, np.arange(steps))
-        cost = stages.translate(system.L)
+
+        def at(rows: Sequence[int]) -> _Stages:
+            """There is no control at the last stage, and no formula for that stage has one."""
+            columns = [each[list(rows)] for each in states + controls * (steps not in rows)]
+            return _Stages(dict(zip(variables, columns, strict=False)), system.k, np.array(rows))
+
+        stages, self._given = at(range(steps)), [0, steps][: len(problem.marginals)]
+        cost = cp.sum(stages.translate(system.L))
+        cost += cp.sum(at([steps]).translate(steered_end_cost(problem)))
         if not cost.is_convex():
             raise NotConvex("the cost is not convex")
-        self._x, self._u, self._ends = x, u, cp.Parameter((2, x.shape[1]), name="ends")
-        self._pinned = x[[0, steps]] == self._ends
+        for limit in problem.limits:
+            if not at(limit.stages).translate(limit.sign * limit.quantity).is_convex():
+                raise NotConvex(f"{limit.name} is not convex")
+        self._x, self._u = x, u
+        self._ends = cp.Parameter((len(self._given), x.shape[1]), name="ends")
+        self._pinned = x[self._given] == self._ends
         self._dynamics = [
             (stages.translate(f) - states[i][1:]) / scales.states[i] == 0
             for i, f in enumerate(system.f)
         ]
         constraints = [self._pinned, *self._dynamics]
-        if steps > 1:
-            constraints += _within(x[1:-1], (system.state_bounds.T - scales.centre) / scales.states)
+        if (
+            chosen := x[1:] if problem.target is None else x[1:-1] if steps > 1 else None
+        ) is not None:
+            constraints += _within(chosen, (system.state_bounds.T - scales.centre) / scales.states)
         constraints += _within(u, (system.control_bounds.T - scales.rest) / scales.controls)
         for rows, depth in barriers(problem, scales):
-            some = {name: column[rows] for name, column in columns.items()}
-            constraints.append(_Stages(some, system.k, np.array(rows)).translate(depth) <= 0)
+            constraints.append(at(rows).translate(depth) <= 0)
             if not constraints[-1].is_dcp():
                 raise NotConvex("what the forbidden regions leave is not convex")
-        self._program = cp.Problem(cp.Minimize(cp.sum(cost) / scales.cost), constraints)
+        self._program = cp.Problem(cp.Minimize(cost / scales.cost), constraints)
 
     def solve(self, start: Candidate) -> Candidate | None:
         """The optimum with the same ends as `start`, or None if the solver finds none."""
-        scales, ends = self._scales, start.states[[0, -1]]
+        scales, ends = self._scales, start.states[self._given]
         self._ends.value = (ends - scales.centre) / scales.states
         try:
             status, _ = solve_conic(self._program, self._run, **_TIGHT.get(self._run.solver, {}))
@@ -82,13 +98,15 @@ class ConvexPairs:
         if status == "infeasible" or self._x.value is None or self._pinned.dual_value is None:
             return None
         states = self._x.value * scales.states + scales.centre
-        states[[0, -1]] = ends
+        states[self._given] = ends
+        gradient = np.zeros((2, states.shape[1]))
+        gradient[: len(ends)] = -self._pinned.dual_value * scales.cost / scales.states
         prices = np.column_stack([each.dual_value for each in self._dynamics])
         return Candidate(
             states,
             self._u.value * scales.controls + scales.rest,
             prices * scales.cost / scales.states,
-            (-self._pinned.dual_value * scales.cost / scales.states).ravel(),
+            gradient.ravel(),
             self._program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE),
         )
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddot_model.marginals.simple import Points
 from ddot_model.problem import Problem
 from ddot_model.values import Floats, Mask
 from formulations.landscape.scales import Scales
@@ -46,6 +47,8 @@ class Curve(NamedTuple):
         The most by which a step misses the dynamics, in `Scales.states`.
     slack
         To first order, the most that those defects and rounding can have saved.
+    pair
+        The two points that it was asked to join. For a free end the second is `anywhere`.
     """
 
     states: Floats
@@ -55,11 +58,17 @@ class Curve(NamedTuple):
     defect: float
     slack: float
     converged: bool
+    pair: Floats
 
     @property
     def rank(self) -> float:
         """The cost, but of two that are equal to rounding, an optimum comes first."""
         return self.cost + 1e-8 * abs(self.cost) * (not self.converged)
+
+
+def anywhere(problem: Problem) -> Points:
+    """The one target that stands for a free end. No cost depends on where it lies."""
+    return Points(np.zeros((1, len(problem.states))))
 
 
 def checked(
@@ -88,6 +97,9 @@ def checked(
     for row, each in enumerate(given):
         prices[row] = each.prices
     prices = np.abs(np.nan_to_num(prices))
+    pairs = states[:, [0, -1]]
+    if problem.target is None:
+        pairs[:, 1] = anywhere(problem).points
     for row, i in enumerate(whole):
         if real[row]:
             saved = (prices[row] * (defects[row] + rounding[row])).sum()
@@ -99,6 +111,7 @@ def checked(
                 float((defects[row] / scales.states).max()),
                 float(2 * saved + 1e-14 * np.abs(costs[row]).sum()),
                 given[row].converged,
+                pairs[row],
             )
     return curves
 
@@ -107,7 +120,8 @@ def replay(problem: Problem, states: Floats, controls: Floats) -> tuple[Floats, 
     """Each step's defect and cost, and whether a forbidden region is entered, for each trajectory.
 
     Each step starts from the trajectory's own state. Running the controls open loop instead would
-    magnify rounding without limit in an unstable system.
+    magnify rounding without limit in an unstable system. A free end's terminal cost is one more
+    column of the costs.
     """
     system, steps = problem.system, problem.steps
     stages = (
@@ -118,8 +132,11 @@ def replay(problem: Problem, states: Floats, controls: Floats) -> tuple[Floats, 
     moves = [(k, states[:, :-1][:, rows], controls[:, rows]) for k, rows in stages]
     landed = np.concatenate([system.step(*each) for each in moves], axis=1)
     forbidden = np.concatenate([system.forbids(*each) for each in moves], axis=1).any(axis=1)
+    costs = [system.cost(*each) for each in moves]
+    if problem.target is None:
+        costs.append(problem.final_cost(states[:, -1:]))
     return (
         np.abs(system.difference(landed, states[:, 1:])),
-        np.concatenate([system.cost(*each) for each in moves], axis=1),
+        np.concatenate(costs, axis=1),
         forbidden | system.forbids_state(steps, states[:, -1]),
     )

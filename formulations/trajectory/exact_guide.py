@@ -25,16 +25,20 @@ _ROWS = 48
 
 @dataclass(frozen=True, eq=False)
 class ExactGuide:
-    """`tables` has the cost of each move between `nodes`, for all stages but the first and last."""
+    """`tables` has the cost of each move between `nodes`, for all stages but the first and last.
+
+    A free end has a table for the last stage too, and the terminal cost of each node in `final`.
+    """
 
     actuation: Actuation
     nodes: Floats
     tables: list[Floats]
+    final: Floats | None = None
 
     @classmethod
     def of(cls, problem: Problem, scales: Scales) -> "ExactGuide | None":
         """The guide, if the problem allows one."""
-        n, inner = len(problem.states), range(1, problem.steps - 1)
+        n, inner = len(problem.states), range(1, problem.steps + 1 - len(problem.marginals))
         if n > 3 or problem.steps == 1 or problem.periodic or problem.actuation is None:
             return None
         distinct = inner[:1] if problem.system.time_invariant else inner
@@ -43,11 +47,13 @@ class ExactGuide:
             return None
         nodes = Lattice(search_box(problem, scales), (count,) * n, problem.system.periodic).points
         tables = [_costs(problem.actuation, k, nodes[:, None], nodes) for k in distinct]
-        return cls(problem.actuation, nodes, tables * (len(inner) // max(len(distinct), 1)))
+        final = problem.final_cost(nodes) if problem.target is None else None
+        final = None if final is None else np.where(np.isfinite(final), final, np.inf)
+        return cls(problem.actuation, nodes, tables * (len(inner) // max(len(distinct), 1)), final)
 
     def starts(self, x: Floats, y: Floats) -> Iterator[Candidate]:
         last = len(self.tables) + 1
-        to_go = [_costs(self.actuation, last, self.nodes, y)]
+        to_go = [_costs(self.actuation, last, self.nodes, y) if self.final is None else self.final]
         for table in reversed(self.tables):
             blocks = (table[first : first + _ROWS] for first in range(0, len(table), _ROWS))
             to_go.append(np.concatenate([(each + to_go[-1]).min(axis=1) for each in blocks]))
@@ -57,9 +63,9 @@ class ExactGuide:
         path = [int(totals.argmin())]
         for table in self.tables:
             path.append(int((table[path[-1]] + to_go.pop()).argmin()))
-        states = np.vstack([x, self.nodes[path], y])
+        states = np.vstack([x, self.nodes[path], *[y] * (self.final is None)])
         controls = np.array(
-            [self.actuation.move(k, *states[k : k + 2])[1] for k in range(last + 1)]
+            [self.actuation.move(k, *states[k : k + 2])[1] for k in range(len(states) - 1)]
         )
         yield Candidate(states, controls, np.zeros(1), np.zeros(2 * len(x)), False)
 

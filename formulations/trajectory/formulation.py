@@ -7,20 +7,25 @@
 Between point marginals every plan on real trajectories costs at least the optimum, so the value
 is an upper bound, whatever local optima the solver finds. A density is replaced by points, and
 the value is then an estimate.
+
+A free end is a single target, whose c is the least of the cost and the terminal cost over all ends.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from ddot_model.errors import Unavailable
-from ddot_model.marginals.simple import Points
+from ddot_model.features import ENDS
 from ddot_model.problem import Problem
 from ddot_model.values import whole_number
 from formulations.core.formulation import Formulation, Outcome, SolverFailed, premise
 from formulations.core.instance import Instance
 from formulations.core.run import Run
+from formulations.core.trajectories import Trajectories
+from formulations.landscape.smoothness import charging, kink, kink_on_a_path
 from formulations.results.curve_transport import TrajectoryTransport
 from formulations.trajectory.choice import (
     likely_seconds,
@@ -28,13 +33,14 @@ from formulations.trajectory.choice import (
     require_solver,
     why_not_convex,
 )
-from formulations.trajectory.plan import Plan, overlooked, shortfalls
+from formulations.trajectory.matching import Matching
+from formulations.trajectory.plan import Plan
 from formulations.trajectory.polishing import polished
-from formulations.trajectory.program import TrajectoryProgram, as_points, program_of
+from formulations.trajectory.program import TrajectoryProgram, as_points, end_marginals, program_of
 from formulations.trajectory.solving import Answer, solve
-from formulations.trajectory.verification import verified
+from formulations.trajectory.verification import breaches, verified
 
-_MOST_SAMPLES = 4_096
+_MOST_SAMPLES, _MOST_PENALISED_PAIRS = 4_096, 40_000
 #: Atoms lighter than this are not among those over which rounding is spread.
 _LIGHT = 1e-9
 #: A Gaussian often has far tails with no route. Less mass than this is not reported.
@@ -43,9 +49,41 @@ _FAR_TAILS = 5e-4
 
 def check(instance: Instance) -> None:
     problem = instance.continuous
-    ends = (as_points(each, problem, _MOST_SAMPLES) for each in (problem.initial, problem.goal))
-    if None in ends:
+    _require_ends(problem, _MOST_SAMPLES)
+    if problem.limits:
+        _require_smooth_limits(problem)
+
+
+def _require_ends(problem: Problem, samples: int) -> None:
+    ends = [as_points(each, problem, samples) for each in end_marginals(problem)]
+    kinds = [each.kind for each in problem.matches]
+    counts = [np.inf if each is None else len(each.points) for each in ends]
+    if None in ends or problem.limits:
         _require_steerable(problem)
+    for end, kind in zip(ends, kinds, strict=True):
+        if kind in ("at-most", "kl") and problem.limits:
+            raise Unavailable(f"with side constraints it needs exact marginals, and one is {kind}")
+        if kind in ("at-most", "kl") and end is None:
+            raise Unavailable(f"it needs an end that is matched {kind} to be up to 1,000 points")
+    if "kl" in kinds and None not in ends and np.prod(counts) > _MOST_PENALISED_PAIRS:
+        raise Unavailable(f"with a kl end it needs at most {_MOST_PENALISED_PAIRS:,} pairs")
+    if problem.limits and min(counts) > 1:
+        raise Unavailable(
+            "with side constraints it needs a free end, or one marginal that is a single point"
+        )
+
+
+def _require_smooth_limits(problem: Problem) -> None:
+    for limit in {(each.constraint, each.sign): each for each in problem.limits}.values():
+        if not isinstance(limit.quantity, sp.Expr):
+            raise Unavailable(
+                f"it follows slopes, and the probability that {limit.name} bounds has none"
+            )
+        if found := kink(charging(problem.system, limit.sign * limit.quantity)):
+            name = found.split()[0]
+            raise Unavailable(f"it needs smooth side constraints, and {limit.name} has {name}")
+    if found := kink_on_a_path(problem):
+        raise Unavailable(f"with side constraints it needs smooth formulas, and there is {found}")
 
 
 def _require_steerable(problem: Problem) -> None:
@@ -54,7 +92,8 @@ def _require_steerable(problem: Problem) -> None:
 
 
 def default_solver(instance: Instance) -> str:
-    return "ipopt" if why_not_convex(instance.continuous) else "cvxpy:clarabel"
+    problem = instance.continuous
+    return "ipopt" if problem.limits or why_not_convex(problem) else "cvxpy:clarabel"
 
 
 def build(instance: Instance, run: Run) -> TrajectoryProgram:
@@ -69,8 +108,7 @@ def build(instance: Instance, run: Run) -> TrajectoryProgram:
     )
     problem = program.problem
     with premise():
-        if program.quantised:
-            _require_steerable(problem)
+        _require_ends(problem, program.samples)
         require_solver(problem, run.solver, program.convex)
     run.require_budget(likely_seconds(problem, program.sources, program.targets, program.convex))
     return program
@@ -83,7 +121,13 @@ def certify(
         return Outcome(witness=answer)
     problem, plan, scales = program.problem, answer.plan, answer.search.starts.scales
     ends = answer.sources, answer.targets
-    lost = [] if program.quantised else overlooked(plan.pairs, plan.masses, *ends)
+    matching = Matching.of(problem, *ends)
+    if problem.limits and not plan.routed:
+        raise SolverFailed(
+            "no trajectories were found that keep the side constraints; that does not prove the "
+            "problem infeasible"
+        )
+    lost = [] if program.quantised else matching.overlooked(plan.pairs, plan.masses)
     if not plan.routed or lost:
         missing = max([plan.unrouted, *(mass for _, _, mass in lost)])
         raise SolverFailed(
@@ -99,8 +143,11 @@ def certify(
             curves=[new or old for new, old in zip(found, plan.curves, strict=True)]
         )
     curves, residuals = verified(problem, scales, plan, *ends)
-    value = float(curves.weights @ curves.costs)
-    slack = float(plan.masses @ [each.slack for each in plan.curves]) + _misplaced_cost(plan, *ends)
+    penalty = matching.penalty(plan.pairs, plan.masses)
+    value = float(curves.weights @ curves.costs) + penalty + answer.offset
+    slack = float(plan.masses @ [each.slack for each in plan.curves])
+    slack += _misplaced_cost(plan, curves, matching) + _breach_cost(problem, answer, curves)
+    slack += 1e-14 * (penalty + float(curves.weights @ np.abs(curves.costs)))
     unsettled = plan.masses * [not each.converged for each in plan.curves]
     error = slack + 1e-8 * (abs(value) + scales.cost) + float(unsettled @ np.abs(curves.costs))
     error += answer.error or plan.doubt
@@ -114,12 +161,16 @@ def certify(
         "solves": answer.search.workers.solves,
         "pairs": len(answer.sources.points) * len(answer.targets.points),
     }
+    if not problem.mass_is_fixed:
+        diagnostics["moved_mass"] = float(plan.masses.sum())
+    prices = None if answer.prices is None else problem.mass * answer.prices
+    transport = TrajectoryTransport(instance, curves, limit_prices=prices)
     outcome = Outcome(
         value=value,
         iterations=plan.rounds,
         warnings=tuple(_warnings(program, answer, real, float(unsettled.sum()), run)),
         diagnostics=diagnostics,
-        transport=TrajectoryTransport(instance, curves),
+        transport=transport if plan.curves else None,
     )
     if program.quantised:
         return replace(outcome, kind="estimate", error=error)
@@ -131,16 +182,32 @@ def certify(
     )
 
 
-def _misplaced_cost(plan: Plan, sources: Points, targets: Points) -> float:
+def _misplaced_cost(plan: Plan, curves: Trajectories, matching: Matching) -> float:
     """What it can cost to put right the rounding by which the plan misses its marginals."""
-    costs, total = np.abs([each.cost for each in plan.curves]), 0.0
+    if not plan.curves:
+        return 0.0
+    costs = np.abs(curves.costs)
     heavy = costs[plan.masses > _LIGHT].max(initial=0.0)
-    missing = shortfalls(plan.pairs, plan.masses, sources, targets)
+    total = 2 * matching.fixed * abs(float(plan.masses.sum()) - 1) * heavy
+    missing = matching.shortfalls(plan.pairs, plan.masses)
     for atoms, own in zip(np.transpose(plan.pairs), missing, strict=True):
         dearest = np.full(len(own), heavy)
         np.maximum.at(dearest, atoms, costs)
         total += 2 * float(np.abs(own) @ dearest)
     return total
+
+
+def _breach_cost(problem: Problem, answer: Answer, curves: Trajectories) -> float:
+    """What it can cost to put right the rounding by which the means pass their bounds."""
+    if answer.prices is None:
+        return 0.0
+    from formulations.trajectory.limits import limit_sizes
+
+    sizes = limit_sizes(problem, answer.search.starts.scales)
+    excess = breaches(problem, curves.states, curves.controls, curves.weights, sizes)
+    if excess is None:
+        raise SolverFailed("the trajectories break a side constraint")
+    return 2 * float(answer.prices @ excess)
 
 
 def _warnings(
@@ -155,6 +222,11 @@ def _warnings(
         yield "the dynamics or the cost jump, which a local solver cannot see across"
     elif answer.search.rugged:
         yield "pairs have several local optima; better ones than those found may exist"
+    if answer.prices is not None and answer.plan.doubt > 1e-6 * abs(answer.plan.cost):
+        yield (
+            "each point follows one trajectory, and sharing its mass among several may keep the "
+            f"side constraints for about {answer.plan.doubt:.2g} less"
+        )
     if not answer.plan.complete and not program.quantised:
         yield "pairs were ruled out by extrapolated costs, so a cheaper plan may exist"
     if answer.unrouted > _FAR_TAILS:
@@ -179,7 +251,15 @@ FORMULATION = Formulation(
     solve=solve,
     certify=certify,
     default_solver=default_solver,
-    supports=("dynamics", "state-bounds", "control-bounds", "forbidden", "periodic"),
+    supports=(
+        "dynamics",
+        "state-bounds",
+        "control-bounds",
+        "forbidden",
+        "periodic",
+        *ENDS,
+        "constraints",
+    ),
     optional=True,
     settings=("samples", "seed", "workers", "scheduler"),
 )

@@ -1,8 +1,9 @@
 """Starts from dynamic programming on a coarse grid of the states.
 
-The value of ending near y is swept backwards, with the value function interpolated between nodes.
-The greedy controls are then run from x on the true dynamics. That path is rough, but it has
-weighed all ways round an obstacle or an angle, and all patterns of doing nothing.
+The value of ending near y, or a free end's terminal cost, is swept backwards, with the value
+function interpolated between nodes. The greedy controls are then run from x on the true dynamics.
+That path is rough, but it has weighed all ways round an obstacle or an angle, and all patterns of
+doing nothing.
 """
 
 from collections.abc import Iterator
@@ -46,7 +47,11 @@ class LatticeGuide:
         """The guide, if the problem has few enough states and controls."""
         system, steps = problem.system, problem.steps
         n, m = len(system.x), len(system.u)
-        if n > len(_STATE_NODES) or m > len(_CONTROL_NODES) or steps == 1:
+        if (
+            n > len(_STATE_NODES)
+            or m > len(_CONTROL_NODES)
+            or (steps == 1 and problem.target is not None)
+        ):
             return None
         controls, distinct = _controls(problem, scales), 1 if system.time_invariant else steps
         nodes = min(_MOST_STORED / distinct, _MOST_APPLIED / steps) / len(controls) / 2**n
@@ -59,15 +64,18 @@ class LatticeGuide:
 
     def starts(self, x: Floats, y: Floats) -> Iterator[list[Candidate]]:
         for first in range(0, len(x), _TOGETHER):
-            yield from self._starts(x[first : first + _TOGETHER], y[first : first + _TOGETHER])
+            part, free = slice(first, first + _TOGETHER), self.problem.target is None
+            yield from self._free_starts(x[part]) if free else self._starts(x[part], y[part])
 
     def _starts(self, x: Floats, y: Floats) -> Iterator[list[Candidate]]:
         system, steps = self.problem.system, self.problem.steps
         paths = np.empty((len(x), steps + 1, len(system.x)))
         controls, far = np.empty((len(x), steps, len(system.u))), np.ones(len(x), dtype=bool)
+        offsets = system.difference(self.lattice.points[:, None], y) / self.lattice.spacing
+        distances = self.scales.cost * np.linalg.norm(offsets, axis=2)
         for price in _MISS_PRICES:
             if far.any():
-                paths[far], controls[far] = self._greedy(x[far], y[far], price)
+                paths[far], controls[far] = self._greedy(x[far], price * distances[:, far])
                 misses = system.difference(y, paths[:, -1])
                 far = ~(np.abs(misses / self.lattice.spacing).max(axis=1) <= _NEAR)
         finite = [np.isfinite(each).all() for each in paths]
@@ -75,11 +83,15 @@ class LatticeGuide:
         for path, u, usable in zip(paths, controls, finite, strict=True):
             yield [Candidate(path, u)] if usable else []
 
-    def _greedy(self, x: Floats, y: Floats, price: float) -> tuple[Floats, Floats]:
-        """The path and the controls of each pair. `values` have a column for each pair."""
-        system, lattice, pairs = self.problem.system, self.lattice, np.arange(len(x))
-        offsets = system.difference(lattice.points[:, None], y) / lattice.spacing
-        values = [price * self.scales.cost * np.linalg.norm(offsets, axis=2)]
+    def _free_starts(self, x: Floats) -> Iterator[list[Candidate]]:
+        final = self.problem.final_cost(self.lattice.points)
+        final = np.where(np.isfinite(final), final, _BARRED * self.scales.cost)
+        for path, u in zip(*self._greedy(x, np.tile(final[:, None], len(x))), strict=True):
+            yield [Candidate(path, u)] if np.isfinite(path).all() else []
+
+    def _greedy(self, x: Floats, final: Floats) -> tuple[Floats, Floats]:
+        """The path and the controls of each pair. The `final` values have a column for each."""
+        system, pairs, values = self.problem.system, np.arange(len(x)), [final]
         for costs, weights in self.stages[:0:-1]:
             totals = (weights @ values[-1]).reshape(*costs.shape, len(x))
             totals += costs[:, :, None]

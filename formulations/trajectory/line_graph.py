@@ -47,15 +47,32 @@ class Line:
 
     def starts(self, x: Floats, y: Floats) -> Iterator[Candidate]:
         graph, first = self.graph(x, y), np.zeros(1, dtype=np.int64)
-        if np.isfinite(pair_costs(graph, first)).all():
-            yield from paths(graph, first, first)
+        costs, ends = self.table(graph)
+        if np.isfinite(costs).all():
+            yield from paths(graph, first, ends[0])
+
+    def table(self, graph: StagedGraph) -> tuple[Floats, Indices]:
+        """The cost of each pair, and its node in the last layer: for a free end, the best one."""
+        costs = pair_costs(graph, graph.sources)
+        if self.problem.target is not None:
+            return costs, np.indices(costs.shape)[1]
+        final = self.problem.final_cost(graph.layers[-1].points)
+        costs = costs + np.where(np.isfinite(final), final, np.inf)
+        return costs.min(axis=1, keepdims=True), costs.argmin(axis=1, keepdims=True)
 
     def graph(self, sources: Floats, targets: Floats) -> StagedGraph:
         """The graph from these states to those. Its masses are placeholders."""
-        points = [sources, *self._inner_layers(sources, targets), targets]
+        if self.problem.target is None:
+            points = [sources, *self._chosen_layers(sources, np.empty(0), self.problem.steps)]
+        else:
+            points = [
+                sources,
+                *self._chosen_layers(sources, targets, self.problem.steps - 1),
+                targets,
+            ]
         layers = tuple(Layer(each[:, None], ()) for each in points)
         stages = tuple(self._stage(k, *points[k : k + 2]) for k in range(self.problem.steps))
-        return StagedGraph(layers, stages, np.ones(len(sources)), np.ones(len(targets)))
+        return StagedGraph(layers, stages, np.ones(len(sources)), np.ones(len(points[-1])))
 
     def drifted(self, k: int, x: Floats) -> Floats:
         """Where doing nothing leads."""
@@ -72,13 +89,13 @@ class Line:
         far = far[(far < near[0]) | (far > near[1])]
         return np.union1d(far, np.linspace(near[0], near[1], self.count - len(far)))
 
-    def _inner_layers(self, sources: Floats, targets: Floats) -> Iterator[Floats]:
-        even, steps = np.union1d(self._even, self.wells.places), self.problem.steps
+    def _chosen_layers(self, sources: Floats, targets: Floats, count: int) -> Iterator[Floats]:
+        even = np.union1d(self._even, self.wells.places)
         if not self.scales.special.any():
-            yield from [even] * (steps - 1)
+            yield from [even] * count
             return
         anchors, exact, others = self._anchors(targets, even), sources, np.empty(0)
-        for k in range(1, steps):
+        for k in range(1, count + 1):
             exact, others = (
                 self._kept(self.drifted(k - 1, each), even) for each in (exact, others)
             )
@@ -91,6 +108,7 @@ class Line:
     def _anchors(self, targets: Floats, even: Floats) -> list[Floats]:
         """For each layer, the bounds and wells, and what drifts to those or to a target."""
         own = np.append(even[[0, -1]], self.wells.places)
+        targets = own if self.problem.target is None else targets
         found = [targets if len(targets) <= _MOST_ANCHORS else np.empty(0)]
         for k in reversed(range(self.problem.steps)):
             earlier = self._preimages(k, found[-1], even)

@@ -14,10 +14,10 @@ from ddot_model.marginals.quantiles import Quantiles
 from ddot_model.marginals.simple import Points
 from ddot_model.values import Floats
 from formulations.core.run import Run
-from formulations.graph.pairs import pair_costs
 from formulations.trajectory.curves import checked
 from formulations.trajectory.line_graph import Line, paths
-from formulations.trajectory.plan import Plan, least_transport, with_light_atoms
+from formulations.trajectory.matching import Matching
+from formulations.trajectory.plan import Plan
 from formulations.trajectory.search import Search
 
 #: A density is cut into cells between these two of its quantiles; the end cells take the rest.
@@ -60,16 +60,18 @@ def _on_one_graph(
         targets = _cells(problem.goal, line, arrivals if ends[0] is None else np.empty(0))
     graph = line.graph(sources.points[:, 0], targets.points[:, 0])
     run.progress(f"pair costs on {max(layer.size for layer in graph.layers):,} nodes")
-    table = pair_costs(graph, graph.sources)
-    barred = ~np.isfinite(table)
-    pairs, masses = least_transport(np.where(barred, 0, table), barred * 1.0, sources, targets, run)
-    pairs, masses = with_light_atoms(pairs, masses, sources, targets, lambda pair: not barred[pair])
-    real = np.array([not barred[pair] for pair in pairs])
-    rows, columns = np.array(pairs)[real].T
-    found = checked(problem, line.scales, list(paths(graph, rows, columns)))
+    (table, nodes), matching = line.table(graph), Matching.of(problem, sources, targets)
+    barred = ~np.isfinite(table + matching.arrival)
+    pairs, masses = matching.cheapest(np.where(barred, 0, table), barred * 1.0, run)
+    pairs, masses = matching.with_light_atoms(pairs, masses, lambda pair: not barred[pair])
+    real = np.array([not barred[pair] for pair in pairs], dtype=bool)
+    rows, columns = np.array(pairs, dtype=np.int64).reshape(-1, 2)[real].T
+    candidates = list(paths(graph, rows, nodes[rows, columns])) if real.any() else []
+    found = checked(problem, line.scales, candidates)
     real[real] = [each is not None for each in found]
+    pairs = [pair for pair, kept in zip(pairs, real, strict=True) if kept]
     plan = Plan(
-        pairs=[pair for pair, kept in zip(pairs, real, strict=True) if kept],
+        pairs=pairs,
         curves=[each._replace(converged=True) for each in found if each],
         masses=masses[real],
         unrouted=float(masses[~real].sum()),
@@ -78,6 +80,7 @@ def _on_one_graph(
         rounds=1,
         tried=table.size,
         failed=int(barred.sum()),
+        charge=matching.charge(pairs, masses[real]),
     )
     return plan, sources, targets
 

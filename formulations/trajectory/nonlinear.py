@@ -6,10 +6,10 @@ digits of an unstable system.
 
 import io
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, redirect_stdout
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,7 +22,7 @@ from ddot_model.values import Floats
 from formulations.core.formulation import solver_call
 from formulations.landscape.saturation import useful_controls
 from formulations.landscape.scales import Scales
-from formulations.landscape.smoothness import lifted_cost
+from formulations.landscape.smoothness import charging, lifted_cost, steered_end_cost
 from formulations.trajectory.barrier import Program, Tolerances
 from formulations.trajectory.curves import Candidate
 from formulations.trajectory.regions import barriers
@@ -72,8 +72,21 @@ _MISS = 1e4
 _AT_FULL_PRECISION = "Search_Direction_Becomes_Too_Small"
 
 
+class Sum(NamedTuple):
+    """A formula added up over some stages, with `slacks` and their floors for its kinks.
+
+    `rows` must not be positive.
+    """
+
+    total: Any
+    rows: list[Any]
+    slacks: list[tuple[Any, float]]
+
+
 class NonlinearPairs:
     """The nonlinear program, built once, with the two ends as its parameters.
+
+    With a free end the last state is a variable, and the second parameter is not used.
 
     Attributes
     ----------
@@ -85,10 +98,12 @@ class NonlinearPairs:
         system, steps = problem.system, problem.steps
         self._problem, self._scales = problem, scales
         n, m = len(system.x), len(system.u)
-        ends, inner = ca.SX.sym("ends", n, 2), ca.SX.sym("x", n, steps - 1)
-        u, miss = ca.SX.sym("u", m, steps), ca.SX.sym("miss", n if steps * m < n else 0, 2)
-        between = [inner[:, k] * scales.states + scales.centre for k in range(steps - 1)]
-        x = ca.horzcat(ends[:, 0], *between, ends[:, 1])
+        self._chosen = chosen = steps if problem.target is None else steps - 1
+        ends, inner = ca.SX.sym("ends", n, 2), ca.SX.sym("x", n, chosen)
+        short = chosen < steps and steps * m < n
+        u, miss = ca.SX.sym("u", m, steps), ca.SX.sym("miss", n if short else 0, 2)
+        between = [inner[:, k] * scales.states + scales.centre for k in range(chosen)]
+        x = ca.horzcat(ends[:, 0], *between, ends[:, 1])[:, : steps + 1]
         cost, defects, depths, slacks = self._stages(x, ca.diag(scales.controls) @ u + scales.rest)
         if miss.numel():
             defects[-1] += miss[:, 0] - miss[:, 1]
@@ -99,14 +114,14 @@ class NonlinearPairs:
         objective = ca.if_else(repair, ca.sumsqr(variables - anchor), cost)
         objective += _MISS * ca.sum1(ca.vec(miss))
         parameters = ca.vertcat(ca.vec(ends), repair, anchor)
-        self._solver = _ipopt({"x": variables, "p": parameters, "f": objective, "g": rows}, options)
+        self._solver = ipopt({"x": variables, "p": parameters, "f": objective, "g": rows}, options)
         prices = ca.SX.sym("prices", rows.numel())
         slope = ca.gradient(cost + ca.dot(prices, rows), ca.vec(ends))
         self.slopes = row_by_row([variables, ca.vec(ends), prices], [slope])
 
         walls = np.where(system.periodic[:, None], [-np.inf, np.inf], system.state_bounds)
         lower, upper = (
-            self._packed(np.tile(state, (steps - 1, 1)), np.tile(control, (steps, 1)))
+            self._packed(np.tile(state, (chosen, 1)), np.tile(control, (steps, 1)))
             for state, control in zip(walls.T, useful_controls(problem, scales).T, strict=True)
         )
         floors = [floor for _, floor in slacks] + [0.0] * miss.numel()
@@ -125,7 +140,7 @@ class NonlinearPairs:
             rows[steps * n :, :],
             self._limits["lbx"].full().ravel(),
             self._limits["ubx"].full().ravel(),
-            _stage_by_stage(variables.numel(), n, steps),
+            _stage_by_stage(variables.numel(), n, steps, chosen),
         )
 
     def solve(self, start: Candidate) -> Candidate | None:
@@ -137,7 +152,7 @@ class NonlinearPairs:
             if len(guess) - held.sum() < steps * n:
                 return None  # more equations than unknowns
             fixed = np.zeros(len(guess), dtype=bool)
-            fixed[(steps - 1) * n :][: held.size] = held.ravel()
+            fixed[self._chosen * n :][: held.size] = held.ravel()
             limits = limits | {
                 key: np.where(fixed, 0.0, limits[key].full().ravel()) for key in ("lbx", "ubx")
             }
@@ -155,14 +170,15 @@ class NonlinearPairs:
 
     def guess(self, start: Candidate) -> Floats:
         """The program's variables at a start."""
-        return np.concatenate([self._packed(start.states[1:-1], start.controls), self._extra])
+        inner = start.states[1 : 1 + self._chosen]
+        return np.concatenate([self._packed(inner, start.controls), self._extra])
 
     def unpacked(self, start: Candidate, point: Floats, prices: Floats, slope: Floats) -> Candidate:
         """The trajectory at a point of the program that was reached from `start`."""
         scales, (steps, m), n = self._scales, start.controls.shape, start.states.shape[1]
-        inner, controls = point[: (steps - 1) * n], point[(steps - 1) * n :][: steps * m]
+        inner, controls = point[: self._chosen * n], point[self._chosen * n :][: steps * m]
         states, held = start.states.copy(), scales.held(start.controls)
-        states[1:-1] = inner.reshape(-1, n) * scales.states + scales.centre
+        states[1 : 1 + self._chosen] = inner.reshape(-1, n) * scales.states + scales.centre
         return Candidate(
             states,
             np.where(held, 0.0, controls.reshape(steps, m)) * scales.controls + scales.rest,
@@ -170,23 +186,39 @@ class NonlinearPairs:
             slope * scales.cost,
         )
 
-    def _stages(self, x: Any, u: Any) -> tuple[Any, list[Any], list[Any], list[tuple[Any, float]]]:
-        """The cost, what must be zero, what must not be positive, and slacks with their floors."""
-        system, scales = self._problem.system, self._scales
-        (cost, lifted), regions = lifted_cost(system, roots=True), barriers(self._problem, scales)
-        total, defects, depths, slacks = ca.SX(0), [], [], []
-        for k in range(self._problem.steps):
-            here = self._wrapped(x[:, k])
-            known = ca.vertsplit(ca.vertcat(k, here, u[:, k]))
-            values = dict(zip((system.k, *system.x, *system.u), known, strict=True))
+    def summed(self, formula: sp.Expr, stages: Sequence[int]) -> Sum:
+        """The sum of a formula in (x, u, k) that something will press down."""
+        formula, lifted = lifted_cost(charging(self._problem.system, formula), roots=True)
+        total, rows, slacks = ca.SX(0), [], []
+        for values in (self._values[k] for k in stages):
             values |= {slack: ca.SX.sym("slack") for slack in lifted}
             slacks += [(values[each], 0.0 if each.is_nonnegative else -np.inf) for each in lifted]
+            total += _translate(formula, values)
+            rows += [_translate(each, values) - values[t] for t in lifted for each in lifted[t]]
+        return Sum(total, rows, slacks)
+
+    def _stages(self, x: Any, u: Any) -> tuple[Any, list[Any], list[Any], list[tuple[Any, float]]]:
+        """The cost, what must be zero, what must not be positive, and slacks with their floors."""
+        problem, system, scales = self._problem, self._problem.system, self._scales
+        steps, defects = problem.steps, []
+        self._values: list[dict[Any, Any]] = []
+        for k in range(steps + 1):
+            here = self._wrapped(x[:, k])
+            known = ca.vertsplit(ca.vertcat(k, here, u[:, min(k, steps - 1)]))
+            values = dict(zip((system.k, *system.x, *system.u), known, strict=True))
+            self._values.append(values)
+            if k == steps:
+                break
             landed = ca.vertcat(*(_translate(each, values) for each in system.f))
             defects.append((landed + (x[:, k] - here) - x[:, k + 1]) / scales.states)
-            total += _translate(cost, values) / scales.cost
-            depths += [_translate(each.depth, values) for each in regions if k in each.stages]
-            depths += [_translate(each, values) - values[t] for t in lifted for each in lifted[t]]
-        return total, defects, depths, slacks
+        regions = barriers(problem, scales)
+        depths = [_translate(depth, self._values[k]) for stages, depth in regions for k in stages]
+        way, end = (
+            self.summed(system.L, range(steps)),
+            self.summed(steered_end_cost(problem), [steps]),
+        )
+        cost = (way.total + end.total) / scales.cost
+        return cost, defects, depths + way.rows + end.rows, way.slacks + end.slacks
 
     def _packed(self, inner: Floats, controls: Floats) -> Floats:
         scales = self._scales
@@ -201,15 +233,16 @@ class NonlinearPairs:
         return ca.vertcat(*parts)
 
 
-def _stage_by_stage(variables: int, n: int, steps: int) -> list[int]:
+def _stage_by_stage(variables: int, n: int, steps: int, chosen: int) -> list[int]:
     """An order of elimination: all but the states, then each state and the step to it."""
-    inner = (steps - 1) * n
+    inner = chosen * n
     states, equations = np.arange(inner), variables + np.arange(steps * n)
     stages = np.hstack([states.reshape(-1, n), equations[:inner].reshape(-1, n)])
     return [*range(inner, variables), *stages.ravel().tolist(), *equations[inner:].tolist()]
 
 
-def _ipopt(program: dict[str, Any], options: Mapping[str, Any]) -> Any:
+def ipopt(program: dict[str, Any], options: Mapping[str, Any]) -> Any:
+    """The solver of a CasADi program, with our tolerances unless `options` has others."""
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     try:
         # IPOPT prints its manual page for an option that it refuses.

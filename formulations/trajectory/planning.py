@@ -6,6 +6,7 @@ high, that plan is optimal among all pairs.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from ddot_model.marginals.simple import Points
 from ddot_model.values import Floats
 from formulations.core.run import Run
 from formulations.trajectory.curves import Curve
-from formulations.trajectory.plan import ROUNDING, Plan, least_transport, with_light_atoms
+from formulations.trajectory.matching import ROUNDING, Matching
+from formulations.trajectory.plan import Plan
 from formulations.trajectory.pricing import Forecast, Pair, forecast, tangent_plane
 from formulations.trajectory.search import Search
 
@@ -44,6 +46,10 @@ class Planner:
     _forecast_errors: list[float] = field(default_factory=list)
     _rounds: int = 0
 
+    @cached_property
+    def _matching(self) -> Matching:
+        return Matching.of(self.search.starts.problem, self.sources, self.targets)
+
     def plan(self) -> Plan:
         size = len(self.sources.points) * len(self.targets.points)
         gap, gain, planes = self._price(), 0.0, self.search.convex and size <= _PLANE_PAIRS
@@ -57,7 +63,7 @@ class Planner:
                 break
             gap = self._price()
         pairs, masses, unrouted = self._known_plan()
-        pairs, masses = with_light_atoms(pairs, masses, self.sources, self.targets, self._joins)
+        pairs, masses = self._matching.with_light_atoms(pairs, masses, self._joins)
         return Plan(
             pairs,
             [curve for pair in pairs if (curve := self._tried[pair])],
@@ -68,6 +74,7 @@ class Planner:
             rounds=self._rounds,
             tried=len(self._tried),
             failed=sum(each is None for each in self._tried.values()),
+            charge=self._matching.charge(pairs, masses),
         )
 
     def _price(self, by_planes: bool = False) -> float:
@@ -88,16 +95,16 @@ class Planner:
                 costs, barred, drawn = planes.copy(), np.zeros(costs.shape), len(curves)
             for pair, curve in self._tried.items():
                 costs[pair], barred[pair] = (curve.cost, 0) if curve else (0, 2 * sum(costs.shape))
-            pairs, masses = least_transport(costs, barred, self.sources, self.targets, self.run)
+            pairs, masses = self._matching.cheapest(costs, barred, self.run)
             wanted = [pair for pair in pairs if pair not in self._tried]
             known, weights, unrouted = self._known_plan()
             if not wanted:
                 return 0.0
-            gap = max(
-                0.0,
-                weights @ [costs[each] for each in known]
-                - masses @ [costs[each] for each in pairs],
+            now, hoped = (
+                float(own @ [costs[each] for each in used]) + self._matching.charge(used, own)
+                for used, own in ((known, weights), (pairs, masses))
             )
+            gap = max(0.0, now - hoped)
             if unrouted > ROUNDING:
                 failed = sum(each is None for each in self._tried.values())
                 if failed > max(_FAILURES * max(costs.shape), 0 if self.enough else 2_500):
@@ -169,7 +176,8 @@ class Planner:
 
     def _known_cost(self) -> tuple[float, float]:
         pairs, masses, unrouted = self._known_plan()
-        return float(masses @ [curve.cost for p in pairs if (curve := self._tried[p])]), unrouted
+        cost = float(masses @ [curve.cost for p in pairs if (curve := self._tried[p])])
+        return cost + self._matching.charge(pairs, masses), unrouted
 
     def _explore(self, pairs: list[Pair], roaming: int = 0) -> Floats:
         """Try fresh starts on these pairs, and return what that saves on each."""
@@ -212,8 +220,9 @@ class Planner:
         for pair, curve in self._tried.items():
             if curve:
                 costs[pair], barred[pair] = curve.cost, 0
-        pairs, masses = least_transport(costs, barred, self.sources, self.targets, self.run)
-        real = np.array([not barred[pair] for pair in pairs])
+        barred[:, np.isinf(self._matching.arrival)] = 1
+        pairs, masses = self._matching.cheapest(costs, barred, self.run)
+        real = np.array([not barred[pair] for pair in pairs], dtype=bool)
         return (
             [pair for pair in pairs if not barred[pair]],
             masses[real],

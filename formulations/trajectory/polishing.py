@@ -2,7 +2,7 @@
 
 A solver's tolerance is not enough for an upper bound. An unstable system magnifies a miss of
 1e-12 until that alone steers it to the target, and then no real trajectory need be near. Newton's
-method, with both ends fixed and the least change in each step, removes the misses or fails to.
+method, with the given ends fixed and the least change in each step, removes the misses or fails to.
 Even rounding can steer such a system, so what is left must be one that small changes could undo.
 """
 
@@ -19,7 +19,7 @@ _ROUNDS = 25
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)
 _DIFFERENCE, _DAMPING = 1e-7, 1e-14
 #: In `Scales`: the changes that count as small, for what is free and for what is on a bound, is
-#: held at rest, or is the end point.
+#: held at rest, or is a given end point.
 _SMALL, _SMALL_IF_FIXED = 1e-6, 1e-10
 
 
@@ -33,6 +33,7 @@ def polished(problem: Problem, scales: Scales, curve: Curve) -> Curve | None:
     lower, upper = np.vstack([walls, system.control_bounds]).T
     free = np.ones(z.shape, dtype=bool)
     free[0, :n] = free[-1] = False
+    free[-1, :n] = problem.target is None
     free[:-1, n:] &= ~scales.held(curve.controls)
     for _ in range(_ROUNDS):
         landed, slopes = _linearised(problem, z, sizes)

@@ -41,7 +41,7 @@ class Quadratic:
 
     @classmethod
     def fit(cls, system: System, curves: Sequence[Curve], sizes: Floats) -> "Quadratic":
-        ends = np.array([(each.states[0], each.states[-1]) for each in curves])
+        ends = np.array([each.pair for each in curves])
         offsets = system.difference(ends, ends[0]).reshape(len(curves), -1)
         centre, z = ends[0].ravel() + offsets.mean(axis=0), (offsets - offsets.mean(axis=0)) / sizes
         slopes = np.array([each.gradient for each in curves]) * sizes
@@ -130,9 +130,7 @@ def forecast(
 def tangent_plane(curve: Curve, x: Floats, y: Floats) -> Floats:
     """The tangent of c at a solved pair, at every pair. A convex c is nowhere below it."""
     slope_x, slope_y = curve.gradient.reshape(2, -1)
-    return (
-        curve.cost + ((x - curve.states[0]) @ slope_x)[:, None] + (y - curve.states[-1]) @ slope_y
-    )
+    return curve.cost + ((x - curve.pair[0]) @ slope_x)[:, None] + (y - curve.pair[1]) @ slope_y
 
 
 def _along(

@@ -13,6 +13,7 @@ from formulations.trajectory.choice import (
     why_not_convex,
 )
 from formulations.trajectory.clouds import Cloud, cloud
+from formulations.trajectory.curves import anywhere
 from formulations.trajectory.quantising import distinct
 
 #: More points than this are quantised like a density, unless `samples` asks for as many.
@@ -50,12 +51,16 @@ def program_of(problem: Problem, samples: int | None = None, seed: int = 0) -> T
     samples = samples or (
         64 if len(problem.states) == 1 else 128 if len(problem.states) == 2 else 256
     )
-    exact = [as_points(each, problem, samples) for each in (problem.initial, problem.goal)]
+    exact = [as_points(each, problem, samples) for each in end_marginals(problem)]
     sources, targets = (samples if each is None else len(each.points) for each in exact)
     convex = why_not_convex(problem) is None
     return TrajectoryProgram(
         sources, targets, None in exact, convex, *pair_size(problem), problem, samples, seed
     )
+
+
+def end_marginals(problem: Problem) -> tuple[Marginal, Marginal]:
+    return problem.initial, anywhere(problem) if problem.target is None else problem.target
 
 
 def as_points(marginal: Marginal, problem: Problem, samples: int) -> Points | None:
@@ -76,6 +81,6 @@ def ends_of(
     count = program.samples * max(32, count // program.samples)
     sources, targets = (
         as_points(each, problem, program.samples) or cloud(each, problem.system, rng, count)
-        for each in (problem.initial, problem.goal)
+        for each in end_marginals(problem)
     )
     return sources, targets

@@ -24,13 +24,15 @@ class Barrier(NamedTuple):
 def barriers(problem: Problem, scales: Scales | None = None) -> list[Barrier]:
     """The constraints that a solver can act on; with `scales`, of size 1 and with a clearance.
 
-    Those on the first and last state alone are left to the check of the result.
+    Those on the first state alone, or on a given last one, are left to the check of the result.
     """
     system, stages = problem.system, list(range(problem.steps))
     groups = [[k] for k in stages] if system.forbidden.has(system.k) else [stages]
-    found = []
-    for group in groups:
-        region = sp.to_nnf(system.forbidden.subs(system.k, group[0]), simplify=False)
+    regions, found = [(group, system.forbidden) for group in groups], []
+    if problem.target is None:
+        regions.append(([problem.steps], system.forbidden_states))
+    for group, condition in regions:
+        region = sp.to_nnf(condition.subs(system.k, group[0]), simplify=False)
         for part in sp.Or.make_args(region):
             depth = _depth(part)
             free = group if depth.has(*system.u) else [k for k in group if k]

@@ -199,7 +199,7 @@ class Search:
         if not self.curves:
             return []
         if len(self._ends) != len(self.curves):
-            self._ends = np.array([each.states[[0, -1]] for each in self.curves])
+            self._ends = np.array([each.pair for each in self.curves])
         offsets = self.starts.problem.system.difference(self._ends, np.array([x, y]))
         squares = ((offsets.reshape(len(offsets), -1) / self.sizes) ** 2).sum(axis=1)
         return [self.curves[each] for each in np.argsort(squares)[:count]]

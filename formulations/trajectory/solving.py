@@ -7,16 +7,18 @@ import numpy as np
 
 from ddot_model.marginals.simple import Points
 from ddot_model.problem import Problem
+from ddot_model.values import Floats
 from formulations.core.run import Run
 from formulations.landscape.jumps import has_jumps, special_at_rest
-from formulations.landscape.scales import Scales
-from formulations.landscape.smoothness import kink
+from formulations.landscape.scales import Scales, likely_ends
+from formulations.landscape.smoothness import kink_on_a_path
 from formulations.landscape.wells import find_wells
 from formulations.trajectory import line_graph
 from formulations.trajectory.clouds import Cloud
 from formulations.trajectory.exact_guide import ExactGuide
 from formulations.trajectory.lattice_guide import LatticeGuide
 from formulations.trajectory.line_plan import line_plan
+from formulations.trajectory.matching import too_little
 from formulations.trajectory.plan import Plan
 from formulations.trajectory.planning import FEW_PAIRS, Planner
 from formulations.trajectory.program import TrajectoryProgram, ends_of
@@ -43,6 +45,10 @@ class Answer(NamedTuple):
         Whether the search may miss jumps.
     unrouted
         The mass of a density, far from all its points, for which no trajectory was found.
+    offset
+        The terminal cost of a target that is a density, less that of its points.
+    prices
+        For each side constraint, what a unit more of its bound saves each unit of mass.
     """
 
     plan: Plan
@@ -52,17 +58,42 @@ class Answer(NamedTuple):
     error: float = 0.0
     blind: bool = False
     unrouted: float = 0.0
+    offset: float = 0.0
+    prices: Floats | None = None
 
 
 def solve(program: TrajectoryProgram, run: Run) -> Answer | str:
     """The plan, or why there can be none."""
     problem, rng = program.problem, np.random.default_rng(program.seed)
     ends = ends_of(program, rng, _CLOUD)
-    if witness := forbidden_mass(problem, ends):
+    if witness := too_little(problem) or forbidden_mass(problem, ends):
         return witness
+    answer = _answer(program, ends, rng, run)
+    if problem.terminal_cost is None or isinstance(ends[1], Points):
+        return answer
+    costs, of_points = (
+        problem.final_cost(problem.system.wrap(each.points)) for each in (ends[1], answer.targets)
+    )
+    # A heavy tail costs about as much beyond the cloud as in its dearest points.
+    tail = np.sort(np.abs(costs - np.median(costs)))[-4:].sum() / len(costs)
+    error = answer.error or answer.plan.doubt
+    return answer._replace(
+        offset=float(costs.mean() - answer.targets.weights @ of_points),
+        error=error + float(3 * ends[1].noise * costs.std() + tail),
+    )
+
+
+def _answer(
+    program: TrajectoryProgram,
+    ends: tuple[Points | Cloud, Points | Cloud],
+    rng: np.random.Generator,
+    run: Run,
+) -> Answer:
+    problem = program.problem
     x, y = (each.points[rng.permutation(len(each.points))[:1000]] for each in ends)
+    reached = likely_ends(problem, x[:100]) if problem.target is None else y
     scales = Scales.of(
-        problem, np.concatenate([np.resize(each, (1000, each.shape[1])) for each in (x, y)])
+        problem, np.concatenate([np.resize(each, (1000, each.shape[1])) for each in (x, reached)])
     )
     if not program.convex:
         scales = replace(scales, special=special_at_rest(problem, scales))
@@ -71,9 +102,11 @@ def solve(program: TrajectoryProgram, run: Run) -> Answer | str:
     pairs = PairProblem(problem, scales, run.solver, dict(run.solver_options), many)
     with Workers(pairs, run) as workers:
         search = Search(workers, Starts(problem, scales, rng), sizes, program.convex)
+        if problem.limits:
+            return _limited(program, ends, search, run)
         if not program.convex:
             wells = Wells(problem, scales, find_wells(problem, scales))
-            if line_graph.applies(problem) and kink(problem.system):
+            if line_graph.applies(problem) and kink_on_a_path(problem):
                 line = line_graph.Line(problem, scales, wells, line_graph.usual_nodes(problem))
                 first, last = (each if isinstance(each, Points) else None for each in ends)
                 return Answer(*line_plan(line, (first, last), search, run), search)
@@ -91,6 +124,29 @@ def solve(program: TrajectoryProgram, run: Run) -> Answer | str:
             curves = search.with_best_patterns(answer.plan.curves)
             answer = answer._replace(plan=answer.plan._replace(curves=curves))
         return answer._replace(blind=not program.convex and has_jumps(problem, scales))
+
+
+def _limited(
+    program: TrajectoryProgram,
+    ends: tuple[Points | Cloud, Points | Cloud],
+    search: Search,
+    run: Run,
+) -> Answer:
+    """Under side constraints. A density is solved for twice, as in `_estimate`."""
+    from formulations.trajectory.limits import limited_plan
+
+    answers = []
+    for count in (program.samples // _COARSER, program.samples)[not program.quantised :]:
+        sources, targets, error = ends[0], ends[1], 0.0
+        if not (isinstance(sources, Points) and isinstance(targets, Points)):
+            sources, targets, error = quantise(program.problem, ends, search.model(), count)
+        plan, prices = limited_plan(search, sources, targets, dict(run.solver_options))
+        answers.append(Answer(plan, sources, targets, search, error + plan.doubt, prices=prices))
+    first, last = answers[0], answers[-1]
+    if first.plan.routed and not last.plan.routed and run.should_stop():
+        return first._replace(error=first.error + abs(first.plan.cost) / 3)
+    change = abs(last.plan.cost - first.plan.cost) / (1 if first.plan.routed else 3)
+    return last._replace(error=last.error + change)
 
 
 def _guides(problem: Problem, scales: Scales, wells: Wells) -> list[Guide]:

@@ -57,14 +57,14 @@ def tails(
         if isinstance(end, Cloud)
         for probe in _probes(side, end, points[side], plan, search)
     ]
-    requests = [each.request(each.beside.states[each.side - 1]) for each in probes]
+    requests = [each.request(each.beside.pair[1 - each.side]) for each in probes]
     error, lost = 0.0, []
     for probe, curve in zip(probes, search.solve(requests), strict=False):
         if curve is None:
             lost.append(probe)
         elif curve.converged:
             near = probe.beside
-            z = system.difference(curve.states[[0, -1]], near.states[[0, -1]]).ravel()
+            z = system.difference(curve.pair, near.pair).ravel()
             expected = near.cost + near.gradient @ z + z @ model.hessian @ z / 2
             error += probe.mass * abs(curve.cost - float(expected))
     # A tail may be within reach of the other marginal's tail alone.
