@@ -8,6 +8,7 @@ The names in `__all__` are the public interface. Each is imported when first use
 
 import sys
 from importlib import import_module
+from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from ddot import shadowing
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from ddot.studies import study as study
     from ddot_model.data.data_file import DataFile as DataFile
     from ddot_model.data.image import Image as Image
+    from ddot_model.data.mass_table import MassTable as MassTable
     from ddot_model.ends import Matched as Matched
     from ddot_model.errors import DdotError as DdotError
     from ddot_model.errors import ProblemError as ProblemError
@@ -62,6 +64,7 @@ _HOMES = {
     "study": "ddot.studies",
     "DataFile": "ddot_model.data.data_file",
     "Image": "ddot_model.data.image",
+    "MassTable": "ddot_model.data.mass_table",
     "Histogram": "ddot_model.marginals.histogram",
     "DdotError": "ddot_model.errors",
     "ProblemError": "ddot_model.errors",
@@ -92,7 +95,13 @@ def __getattr__(name: str) -> Any:
         in_model = home.startswith("ddot_model.")
         shadowing.check_not_shadowed(("ddot_model",) if in_model else shadowing.PACKAGES)
     module = import_module(home)
-    return module if name in _SUBMODULES else getattr(module, name)
+    found = module if name in _SUBMODULES else getattr(module, name)
+    if isinstance(found, FunctionType):
+        found = import_module("ddot_model.calls").suggesting(found)
+        # Pickle finds a function by its module and name, and must find this very one.
+        found.__module__ = __name__
+        found = globals().setdefault(name, found)
+    return found
 
 
 def __dir__() -> list[str]:

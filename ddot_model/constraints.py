@@ -84,7 +84,9 @@ def limits_of(
                     label + f" {key}" * (len(sides) > 1) + f" at stage {own[0]}" * (not each.summed)
                 )
                 with located(f"constraints[{index}]: {key}"):
-                    bound = _number(filled(written, range(own[0], own[0] + 1)), each.summed, own[0])
+                    bound = _number(
+                        filled(written, range(own[0], own[-1] + 1)), each.summed, own[0]
+                    )
                 found.append(Limit(name, index, quantity, own, sign, bound, written))
     return tuple(found)
 

@@ -1,8 +1,10 @@
 """What a problem consists of, once it has been read and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
@@ -11,6 +13,7 @@ from ddot_model.ends import Match
 from ddot_model.errors import Unavailable
 from ddot_model.grid import Grid
 from ddot_model.marginals.base import Immutable, Marginal
+from ddot_model.networks.arcs import ArcTable
 from ddot_model.values import FrozenMapping
 
 #: Where an arc of a graph ends: a node, or several with their probabilities.
@@ -89,12 +92,30 @@ class Definition(_Shared):
 class GraphDefinition(_Shared):
     """The parts of a `GraphProblem`, which documents them."""
 
-    arcs: tuple[tuple[str, Head, float], ...]
+    #: The arcs as arrays over the numbers of the nodes (internal).
+    table: ArcTable
     initial: Mapping[str, float]
     target: Mapping[str, float] | None
     default_cost: float | None
     nodes: tuple[str, ...]
+    labels: tuple[Hashable, ...]
     wait: float | None
     terminal_cost: Mapping[str, float] | None
-    #: The capacity of each arc that has one, by its place in `arcs`.
-    capacities: Mapping[int, float]
+
+    @cached_property
+    def arcs(self) -> tuple[tuple[str, Head, float], ...]:
+        """Each arc as (from, to, cost), with the names of its nodes."""
+        table, names = self.table, np.array(self.nodes, dtype=object)
+        heads: list[Head] = names[table.heads].tolist()
+        for index, chances in table.outcomes.items():
+            heads[index] = chances
+        return tuple(zip(names[table.tails].tolist(), heads, table.costs.tolist(), strict=True))
+
+    @cached_property
+    def capacities(self) -> Mapping[int, float]:
+        """The capacity of each arc that has one, by its place in `arcs`."""
+        places = np.flatnonzero(np.isfinite(most := self.table.capacities))
+        return FrozenMapping(dict(zip(places.tolist(), most[places].tolist(), strict=True)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key not in ("arcs", "capacities")}

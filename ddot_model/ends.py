@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, cast
 
 from ddot_model.arguments import as_positive
+from ddot_model.calls import suggesting
 from ddot_model.errors import ProblemError, shown, unknown
 
 Kind = Literal["exact", "at-most", "kl", "covariance-at-most", "free"]
@@ -13,6 +14,7 @@ _WRITTEN = ("exact", "at-most", "kl", "covariance-at-most")
 SAME_TOTAL = 1e-9
 
 
+@suggesting
 @dataclass(frozen=True)
 class Matched:
     """A marginal, and how the measure at that end has to match it.

@@ -43,6 +43,9 @@ def unknown(what: str, name: str, known: Iterable[str]) -> str:
     """Say that `name` is unknown, with the nearest known name or else a short list."""
     choices = {choice.casefold(): choice for choice in known}
     message = f"unknown {what} {name[:60]!r}"
+    # Among a large graph's nodes the search would take minutes.
+    if len(choices) > 20_000:
+        return message
     if close := get_close_matches(name[:200].casefold(), choices, n=1):
         return f"{message}; did you mean {choices[close[0]]!r}?"
     if 0 < len(choices) <= 20:

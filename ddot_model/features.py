@@ -79,7 +79,7 @@ def _of_graph(problem: GraphDefinition) -> dict[Feature, str]:
     found: dict[Feature, str] = {
         "graph": "it needs states and dynamics, and this problem is a finite graph"
     }
-    if not all(isinstance(head, str) for _, head, _ in problem.arcs):
+    if problem.table.outcomes:
         found["noise"] = _NOISE
     if problem.capacities:
         found["capacities"] = f"a capacity {_TIED}"

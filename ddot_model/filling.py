@@ -57,9 +57,8 @@ class Filled(Declaration):
         for place, formula in given.items():
             with located(place):
                 given[place] = self._with_numbers(formula)
-                # A list that is too short is named where it was written, not where it has spread.
-                for entry in given[place].atoms(Entry) if self.ode else ():
-                    positions(entry, self.parameters, self.stage, stages)
+                if self.ode:  # a fault is named where it was written, not where it has spread
+                    tabulated(given[place], self.parameters, self.stage, stages)
         *f, L = given.values()
         moved, L = self._in_discrete_time(f, L)
         for place, formula in zip(places, (*moved, L), strict=True):

@@ -1,8 +1,7 @@
 """A finite transport problem on named nodes."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Integral
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,23 @@ import numpy as np
 from ddot_model import limits
 from ddot_model.arguments import as_entropy
 from ddot_model.constraints import limits_of, read_constraints
-from ddot_model.definition import GraphDefinition, Head
-from ddot_model.ends import checked_moved, unequal_totals, unwrapped
-from ddot_model.errors import ProblemError, located, shown, unknown
+from ddot_model.definition import GraphDefinition
+from ddot_model.ends import Matched, checked_moved, unequal_totals, unwrapped
+from ddot_model.errors import ProblemError, UnknownArgument, located, unknown
+from ddot_model.networks.arcs import ArcTable, by_node
+from ddot_model.networks.nodes import Nodes, is_plain
+from ddot_model.networks.sources import read_arcs, read_matrix
+from ddot_model.networks.weights import finite, is_vector, keyed, read_quantity, read_weights
 from ddot_model.problem import Problem
 from ddot_model.statement import problem_html
-from ddot_model.symbolic.expressions import as_number
 from ddot_model.symbolic.meant import precision
-from ddot_model.values import FrozenMapping, whole_number
+from ddot_model.values import whole_number
 
-_ARGUMENTS = (
-    *("arcs", "steps", "initial", "target", "default_cost", "wait", "terminal_cost", "moved"),
+_KEPT = (
+    *("steps", "initial", "target", "default_cost", "wait", "terminal_cost", "moved"),
     *("constraints", "entropy", "name"),
 )
-#: The probabilities of a move's outcomes may miss 1 by this much, as 0.3333333333 thrice does.
-_TYPED_PROBABILITIES = 1e-9
+_ARGUMENTS = ("arcs", "costs", "nodes", *_KEPT)
 
 
 class GraphProblem(GraphDefinition):
@@ -36,11 +37,18 @@ class GraphProblem(GraphDefinition):
         Each is (from, to, cost), or (from, to, cost, capacity) if it carries at most so much at
         each stage. `to` may be a dictionary of nodes and their probabilities. The arcs are the
         same at every stage. Mass can wait at a node only along an arc from it to itself.
+        An array or a data frame with those columns does too, and so do a sparse adjacency matrix
+        and a NetworkX graph, whose edges have a `weight` and perhaps a `capacity`.
+    costs
+        In place of `arcs`: the matrix of the cost from i to j, with inf where there is no arc.
+    nodes
+        All nodes in order, for a list of arcs. By default those that the arcs name.
     steps
-        The number of transitions.
+        The number of transitions; by default 1 with `costs`.
     initial, target
-        The weight of each node that has any. Each set is normalised to mass 1, unless `Matched`
-        makes one of them a limit or a wish. Without a target the end is free.
+        The weight of each node that has any, or a vector over the rows and the columns of a
+        matrix. Each set is normalised to mass 1, unless `Matched` makes one of them a limit or a
+        wish. Without a target the end is free.
     default_cost
         The cost of every ordered pair that `arcs` leaves out, a node with itself included.
         Without it such pairs have no arc.
@@ -55,6 +63,16 @@ class GraphProblem(GraphDefinition):
         As for `Problem`.
     name
         A title for tables and reports.
+
+    Attributes
+    ----------
+    nodes, labels
+        The nodes in the order of all results: as text, and as the objects that were passed.
+
+    Examples
+    --------
+    >>> GraphProblem(costs=[[0, 2, 1], [3, 0, 1]], initial=[1, 1], target=[1, 1, 0])
+    GraphProblem(5 nodes, 6 arcs, 1 steps)
     """
 
     #: The relative spacing of the floats that the weights were given in (internal).
@@ -63,41 +81,43 @@ class GraphProblem(GraphDefinition):
     def __init__(
         self,
         *,
-        arcs: Iterable[Sequence[Any]],
-        steps: int,
+        arcs: Any = None,
+        costs: Any = None,
+        nodes: Sequence[Hashable] | None = None,
+        steps: int | None = None,
         initial: Any,
         target: Any = None,
         default_cost: float | None = None,
         wait: float | None = None,
-        terminal_cost: Mapping[Any, Any] | None = None,
+        terminal_cost: Any = None,
         moved: float | None = None,
         constraints: Any = (),
         entropy: float = 0.0,
         name: str = "",
     ) -> None:
-        if not isinstance(arcs, Iterable):
-            raise ProblemError("graph.arcs: expected a list of [from, to, cost]")
-        read = [_arc(arc, index) for index, arc in enumerate(arcs)]
-        ends = ((tail, head) if isinstance(head, str) else (tail, *head) for tail, head, *_ in read)
+        table = _table(arcs, costs, nodes, (initial, target))
+        if steps is None and costs is None:
+            raise UnknownArgument("steps: the number of transitions is missing")
         for key, cost in (("default_cost", default_cost), ("wait", wait)):
             with located(f"graph.{key}"):
-                self._set(**{key: None if cost is None else _cost(cost)})
+                self._set(**{key: None if cost is None else finite(cost)})
         self._set(
-            arcs=tuple(arc[:3] for arc in read),
-            capacities=FrozenMapping(
-                {n: arc[3] for n, arc in enumerate(read) if arc[3] < math.inf}
-            ),
-            steps=whole_number(steps, "steps", 1, limits.STEPS),
+            table=table,
+            steps=whole_number(1 if steps is None else steps, "steps", 1, limits.STEPS),
             entropy=as_entropy(entropy),
             name=str(name),
-            nodes=tuple(dict.fromkeys(node for each in ends for node in each)),
+            terminal_cost=None,
         )
-        self._place(initial, target, moved)
-        with located("terminal_cost"):
-            self._set(
-                terminal_cost=None if terminal_cost is None else self._on_nodes(terminal_cost)
-            )
-        written = read_constraints(constraints, self.steps, self._expected, _finite)
+        known = Nodes(table.labels, table.names)
+        self._place(initial, target, moved, known)
+        self._set(nodes=tuple(known.names), labels=tuple(known.labels))
+        if terminal_cost is not None:
+            with located("terminal_cost"):
+                given = keyed(terminal_cost, table, 1, "a number for each of some nodes")
+                self._set(terminal_cost=by_node(given, known, finite))
+        written = read_constraints(
+            constraints, self.steps, lambda x: read_quantity(x, known), finite
+        )
         self._set(constraints=written, limits=limits_of(written, self.steps, lambda x, _: x))
 
     def replace(self, **changes: Any) -> "GraphProblem":
@@ -106,11 +126,15 @@ class GraphProblem(GraphDefinition):
             key = next(iter(parameters))
             raise ProblemError(f"unknown parameter {key!r}; a problem on a graph has none")
         if strangers := changes.keys() - set(_ARGUMENTS):
-            raise ProblemError(unknown("argument", min(strangers), _ARGUMENTS))
-        arguments = {key: getattr(self, key) for key in _ARGUMENTS}
-        arguments["arcs"] = self.written_arcs
+            raise UnknownArgument(unknown("argument", min(strangers), _ARGUMENTS))
+        arguments = {key: getattr(self, key) for key in _KEPT}
+        if not changes.keys() & {"arcs", "costs"}:
+            arguments["arcs"] = self.written_arcs if "nodes" in changes else self.table
+        # A node that only the weights name is made anew from them, and must get its label back.
+        added = dict(list(zip(self.nodes, self.labels, strict=True))[len(self.table.names) :])
         for place, match in zip(("initial", "target"), self.matches, strict=True):
-            arguments[place] = match.around(arguments[place])
+            if (weights := arguments[place]) is not None:
+                arguments[place] = match.around({added.get(n, n): w for n, w in weights.items()})
         changed = GraphProblem(**arguments | changes)
         if changes.keys() >= {"initial", "target"}:
             return changed
@@ -122,9 +146,22 @@ class GraphProblem(GraphDefinition):
         limited = self.capacities
         return [(*arc, limited[n]) if n in limited else arc for n, arc in enumerate(self.arcs)]
 
-    def _place(self, initial: Any, target: Any, moved: Any) -> None:
-        matches, nodes, spacings = [], dict.fromkeys(self.nodes), [precision(1.0)]
-        for place, value in (("initial", initial), ("target", target)):
+    def labels_record(self) -> list[Any] | None:
+        """The labels that a saved result can hold, if they say more than the names (internal)."""
+        pairs = zip(self.labels, self.nodes, strict=True)
+        labels = [label if is_plain(label) else name for label, name in pairs]
+        return None if labels == list(self.nodes) else labels
+
+    def with_labels(self, labels: Sequence[Any]) -> "GraphProblem":
+        """The same problem with the labels of a `labels_record` (internal)."""
+        own = tuple(label for label, _ in zip(labels, self.nodes, strict=True))
+        return self._with(
+            labels=own, table=replace(self.table, labels=own[: len(self.table.names)])
+        )
+
+    def _place(self, initial: Any, target: Any, moved: Any, nodes: Nodes) -> None:
+        matches, spacing = [], precision(1.0)
+        for side, (place, value) in enumerate((("initial", initial), ("target", target))):
             with located(place):
                 given, match = unwrapped(value, place)
                 if match.kind == "covariance-at-most":
@@ -132,34 +169,17 @@ class GraphProblem(GraphDefinition):
             weights = None
             if match.kind != "free":
                 with located(f"{place}.weights"):
-                    weights = _weights(given)
-                    for node in weights:
-                        if node not in nodes and self.default_cost is None:
-                            raise ProblemError(unknown("node", node, nodes))
-                nodes |= dict.fromkeys(weights)
-                spacings += map(precision, given.values())
+                    new = self.default_cost is not None
+                    weights, own = read_weights(given, self.table, side, nodes, new)
+                spacing = max(spacing, own)
             matches.append(match.weighing(None if weights is None else sum(weights.values())))
             self._set(**{place: weights})
         pair = matches[0], matches[1]
-        self._set(matches=pair, moved=checked_moved(moved, pair))
-        self._set(nodes=tuple(nodes), precision=max(spacings))
-
-    def _on_nodes(self, given: Any) -> Mapping[str, float]:
-        values, known = _by_node(given, "a number for each of some nodes", _finite), {*self.nodes}
-        for node in values:
-            if node not in known:
-                raise ProblemError(unknown("node", node, self.nodes))
-        return values
-
-    def _expected(self, given: Any) -> Mapping[str, float]:
-        if isinstance(given, str | Integral):
-            given = [given]
-        if isinstance(given, list | tuple | set):
-            given = dict.fromkeys(map(_node, given), 1.0)
-        return self._on_nodes(given)
+        self._set(matches=pair, moved=checked_moved(moved, pair), precision=spacing)
 
     def __repr__(self) -> str:
-        return f"GraphProblem({len(self.nodes)} nodes, {len(self.arcs)} arcs, {self.steps} steps)"
+        arcs = len(self.table.costs)
+        return f"GraphProblem({len(self.nodes)} nodes, {arcs} arcs, {self.steps} steps)"
 
     def _repr_html_(self) -> str:
         return problem_html(self)
@@ -167,81 +187,34 @@ class GraphProblem(GraphDefinition):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a user should know about how the problem was read."""
-        notes: list[str] = []
+        table, notes = self.table, list(self.table.notes)
         if all(match.exact for match in self.matches):
             notes += unequal_totals(*(match.total for match in self.matches))
-        dearer = (
-            tail
-            for tail, head, cost in self.arcs
-            if self.wait is not None and tail == head and cost > self.wait
-        )
-        if not self.entropy and (node := next(dearer, None)) is not None:
-            notes.append(f"graph.wait is cheaper than the arc {node} -> {node}, which is not used")
+        if self.wait is not None and not self.entropy:
+            dearer = table.tails[(table.tails == table.heads) & (table.costs > self.wait)]
+            if len(dearer):
+                arc = " -> ".join([self.nodes[dearer[0]]] * 2)
+                notes.append(f"graph.wait is cheaper than the arc {arc}, which is not used")
         return tuple(notes)
 
 
 AnyProblem = Problem | GraphProblem
 
 
-def _node(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | Integral):
-        raise ProblemError(f"a node's name is text or a whole number, got {shown(value)}")
-    if not isinstance(value, str) and abs(int(value)) > 10**limits.NAME_CHARACTERS:
-        raise ProblemError(f"a node's number has more than {limits.NAME_CHARACTERS} digits")
-    return str(value)
-
-
-def _cost(value: Any) -> float:
-    if math.isinf(cost := as_number(value)):
-        raise ProblemError("a cost must be finite; leave the arc out to forbid it")
-    return cost
-
-
-def _finite(value: Any) -> float:
-    if math.isinf(number := as_number(value)):
-        raise ProblemError(f"expected a finite number, got {number}")
-    return number
-
-
-def _arc(arc: Any, index: int) -> tuple[str, Head, float, float]:
-    with located(f"graph.arcs[{index}]"):
-        if not isinstance(arc, list | tuple | np.ndarray) or len(arc) not in (3, 4):
-            raise ProblemError("expected [from, to, cost] or [from, to, cost, capacity]")
-        with located("capacity"):
-            capacity = math.inf if len(arc) == 3 or arc[3] is None else as_number(arc[3])
-            if capacity < 0:
-                raise ProblemError(f"it is {capacity:g}, and cannot be negative")
-        head = _outcomes(arc[1]) if isinstance(arc[1], Mapping) else _node(arc[1])
-        return _node(arc[0]), head, _cost(arc[2]), capacity
-
-
-def _outcomes(given: Mapping[Any, Any]) -> Head:
-    chances = _by_node(given, "", lambda value: _amount(value, "probability"))
-    if abs((total := math.fsum(chances.values())) - 1) > _TYPED_PROBABILITIES:
-        raise ProblemError(f"the probabilities of its outcomes add up to {total:.10g}, not to 1")
-    return next(iter(chances)) if len(chances) == 1 else chances
-
-
-def _amount(value: Any, what: str) -> float:
-    if not 0 <= (amount := as_number(value)) < math.inf:
-        raise ProblemError(f"the {what} is {value}; it must be finite and not negative")
-    return amount
-
-
-def _weights(given: Any) -> Mapping[str, float]:
-    weights = _by_node(given, "the weight of each node", lambda value: _amount(value, "weight"))
-    if not any(weights.values()):
-        raise ProblemError("no node has a positive weight")
-    return weights
-
-
-def _by_node(given: Any, what: str, read: Callable[[Any], float]) -> Mapping[str, float]:
-    if not isinstance(given, Mapping):
-        raise ProblemError(f"expected {what}, such as {{ A = 1, B = 2 }}")
-    values = {}
-    for key, value in given.items():
-        if (node := _node(key)) in values:
-            raise ProblemError(f"the node {node!r} is given twice")
-        with located(node):
-            values[node] = read(value)
-    return FrozenMapping(values)
+def _table(arcs: Any, costs: Any, nodes: Any, ends: tuple[Any, Any]) -> ArcTable:
+    if costs is not None:
+        if arcs is not None or nodes is not None:
+            raise ProblemError("costs: it takes the place of arcs and nodes, so leave those out")
+        return read_matrix(costs, "costs")
+    if arcs is None:
+        raise UnknownArgument("arcs: they are missing; give them, or a matrix as costs")
+    table = read_arcs(arcs, nodes)
+    weights = [each.marginal if isinstance(each, Matched) else each for each in ends]
+    if table.sides is None and all(is_vector(each) and np.iterable(each) for each in weights):
+        shape = np.shape(arcs) if isinstance(arcs, np.ndarray) else None
+        if shape == tuple(map(len, weights)):
+            raise ProblemError(
+                "graph.arcs: with these weights it may be a matrix of costs; pass that as costs=, "
+                "or else give the weights as dictionaries"
+            )
+    return table

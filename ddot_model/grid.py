@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ddot_model import limits
+from ddot_model.calls import suggesting
 from ddot_model.errors import ProblemError, located
 from ddot_model.symbolic.expressions import as_interval, as_number
 from ddot_model.values import whole_number
@@ -15,6 +16,7 @@ Counts = int | Sequence[int]
 Box = Sequence[Sequence[float]]
 
 
+@suggesting
 @dataclass(frozen=True)
 class Grid:
     """The grid of the formulations that need one. With no counts, ddot fits one to the problem.

@@ -1,5 +1,6 @@
 """The marginals and the noise of a problem, from what its user passed."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,10 @@ def placed(problem: Definition, value: Any, place: str) -> Placed:
 
 def noise_law(value: Any) -> Marginal:
     """The distribution of one variable of the noise."""
+    if isinstance(value, Real):
+        raise ProblemError(
+            f"expected a distribution, such as Gaussian(0, std={value}), got a number"
+        )
     law = as_marginal(value, ["w"])
     if any(isinstance(part, Density) for part in components(law)):
         raise ProblemError("a density has no box here; use a histogram or a scipy distribution")

@@ -1,7 +1,8 @@
 """A whole problem written out, as labelled formulas or as HTML."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -117,19 +118,20 @@ def problem_html(problem: Definition | GraphDefinition) -> str:
 def graph_lines(problem: GraphDefinition) -> list[tuple[str, str]]:
     """The arcs and marginals of a graph problem, as labelled plain text."""
 
-    def some(texts: list[str]) -> str:
-        more = f", and {len(texts) - MOST_ENTRIES:,} more" * (len(texts) > MOST_ENTRIES)
-        return ", ".join(texts[:MOST_ENTRIES]) + more
+    def some(texts: Iterable[str], count: int) -> str:
+        more = f", and {count - MOST_ENTRIES:,} more" * (count > MOST_ENTRIES)
+        return ", ".join(islice(texts, MOST_ENTRIES)) + more
 
     def by_node(values: Mapping[str, float]) -> str:
-        return some([f"{node}: {value:g}" for node, value in values.items()])
+        return some((f"{node}: {value:g}" for node, value in values.items()), len(values))
 
     def arc(index: int, tail: str, head: Head, cost: float) -> str:
         end = head if isinstance(head, str) else f"{{{by_node(head)}}}"
         most = problem.capacities.get(index)
         return f"{tail} -> {end} ({cost:g}{'' if most is None else f', at most {most:g}'})"
 
-    lines = [("arcs", some([arc(index, *each) for index, each in enumerate(problem.arcs)]))]
+    arcs = (arc(index, *each) for index, each in enumerate(problem.arcs))
+    lines = [("arcs", some(arcs, len(problem.arcs)))]
     if problem.wait is not None:
         lines.append(("waiting", f"{problem.wait:g}"))
     if problem.default_cost is not None:

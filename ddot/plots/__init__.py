@@ -17,6 +17,7 @@ from ddot.plots.measures import densities, ellipses
 from ddot.plots.movie import animation
 from ddot.plots.networks import flow
 from ddot.studies.plots import error_against_grid, error_against_time
+from ddot_model.calls import suggesting
 
 __all__ = [
     "animation",
@@ -34,3 +35,4 @@ __all__ = [
     "trajectories",
     "value_functions",
 ]
+globals().update({name: suggesting(globals()[name]) for name in __all__})

@@ -9,6 +9,7 @@ from typing import Any
 from ddot_model.data.data_file import DataFile, read_points
 from ddot_model.data.frames import is_frame, read_frame
 from ddot_model.data.image import SUFFIXES, Image, read_image
+from ddot_model.data.mass_table import MassTable, read_mass_table
 from ddot_model.data.scipy_stats import from_scipy, independent, is_distribution
 from ddot_model.errors import ProblemError, located
 from ddot_model.marginals.base import Marginal
@@ -35,6 +36,8 @@ def as_marginal(value: Any, names: Sequence[str], box: Floats | None = None) -> 
         return read_points(value, names)
     if isinstance(value, Image):
         return read_image(value, names, box)
+    if isinstance(value, MassTable):
+        return read_mass_table(value, names, box)
     if is_distribution(value):
         return from_scipy(value)
     if is_frame(value):

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ddot_model import limits
+from ddot_model.calls import suggesting
 from ddot_model.data.columns import Columns, check_columns, headings
-from ddot_model.data.delimited import read_text_table
+from ddot_model.data.delimited import read_text_matrix, read_text_table
 from ddot_model.data.frames import read_frame
 from ddot_model.data.text import decode, read_bytes
 from ddot_model.data.workbook import read_workbook
@@ -29,6 +30,7 @@ _OTHER_FORMATS = {
 }
 
 
+@suggesting
 @dataclass(frozen=True)
 class DataFile:
     """Weighted points in a CSV, TSV, plain text, xlsx or .npy file.
@@ -92,10 +94,26 @@ def read_points(file: DataFile, names: Sequence[str]) -> Points:
     return points.from_file(path.name)
 
 
-def _read(data: bytes, file: DataFile, names: Sequence[str]) -> Points:
+def read_numbers(file: DataFile) -> tuple[Any, list[str]]:
+    """The array in a file that holds only numbers, and notes on how it was read."""
+    data = read_bytes(Path(file.path), limits.DATA_FILE_BYTES)
+    _check_format(data)
+    if data.startswith(b"\x93NUMPY"):
+        return _array(data, set(file.skip)), []
+    if data.startswith(b"PK\x03\x04"):
+        raise ProblemError("it is a workbook or an archive; save the table as CSV")
+    text, _ = decode(data, file.encoding)
+    return read_text_matrix(text, file.delimiter, file.decimal, file.skip)
+
+
+def _check_format(data: bytes) -> None:
     for start, what in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise ProblemError(f"it is {what}")
+
+
+def _read(data: bytes, file: DataFile, names: Sequence[str]) -> Points:
+    _check_format(data)
     if data.startswith(b"\x93NUMPY"):
         return read_frame(_array(data, set(file.skip)), names, file.columns)
     if data.startswith(b"PK\x03\x04"):

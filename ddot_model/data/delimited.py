@@ -7,18 +7,20 @@ from contextlib import suppress
 
 from ddot_model import limits
 from ddot_model.data.columns import Columns, headings, names_all
-from ddot_model.data.numbers import is_number
+from ddot_model.data.numbers import is_number, to_numbers
 from ddot_model.data.table import (
     Row,
     filled,
     find_header,
     has_numbers,
+    is_comment,
     left_out,
     to_points,
     top_rows,
 )
 from ddot_model.errors import ProblemError, shown
 from ddot_model.marginals.simple import Points
+from ddot_model.values import Floats
 
 SPACES = " "
 #: The delimiter of a file with one column: a character that text files do not hold.
@@ -38,20 +40,7 @@ def read_text_table(
     skip: Collection[int],
 ) -> Points:
     """The points in a text table, leaving out the lines `skip`."""
-    if text.count("\n") > 2 * limits.DATA_ROWS:
-        raise ProblemError(f"it has more rows than the limit of {limits.DATA_ROWS:,}")
-    lines = text.split("\n")
-    if len(longest := max(lines, key=len)) > limits.LINE_CHARACTERS:
-        raise ProblemError(
-            f"line {lines.index(longest) + 1} is longer than {limits.LINE_CHARACTERS:,} "
-            "characters; each point needs a line of its own"
-        )
-    if declared := _DECLARED.fullmatch(lines[0]):
-        delimiter, lines[0] = delimiter or declared[1], ""
-    if lines[0].startswith("```"):  # pasted from Markdown
-        lines = ["" if line.startswith("```") else line for line in lines]
-    for line in skip:
-        lines[line - 1 : line] = [""]
+    lines, delimiter = _lines(text, delimiter, skip)
     delimiter = delimiter or _detect(_folded(lines, _DELIMITERS)[0], names, columns, decimal)
     folded, inner = _folded(lines, (SPACES, "\t") if delimiter == SPACES else (delimiter,))
     rows = _rows(folded, delimiter)
@@ -67,6 +56,60 @@ def read_text_table(
     # Two stray quotes also make a cell, so what looks like a row in one is pointed out.
     doubtful = [line for line in sorted(inner) if _is_like_row(lines[line - 1], delimiter)]
     return points.noting(*left_out(doubtful, "part of a quoted cell", "line"))
+
+
+def read_text_matrix(
+    text: str, delimiter: str | None, decimal: str | None, skip: Collection[int]
+) -> tuple[Floats, list[str]]:
+    """The numbers of a table without headings, and notes on how they were read."""
+    lines, delimiter = _lines(text, delimiter, skip)
+    lines = ["" if not line or is_comment([line]) else line for line in lines]
+    if delimiter is None:
+        # A comma that is the decimal mark sets no cells apart.
+        usable = [each for each in _DELIMITERS[:4] if each != decimal]
+        last = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "").strip()
+        delimiter = next((each for each in usable if each in last), SPACES)
+    rows = [row for row in _rows(lines, delimiter) if filled(row[1])]
+    if not rows:
+        raise ProblemError("it holds no rows of numbers")
+    # Spreadsheets pad a table with empty columns, and some programs end each line with a delimiter.
+    width = max(len(cells) for _, cells in rows)
+    used = [j for j in range(width) if any(filled(cells[j : j + 1]) for _, cells in rows)]
+    for line, cells in rows:
+        if not any(map(is_number, cells)):
+            raise ProblemError(f"line {line} holds no number; leave it out with skip = [{line}]")
+        if len(cells) <= used[-1]:
+            raise ProblemError(f"line {line} has {len(cells)} cells, and others {used[-1] + 1}")
+    first, count = used[0], used[-1] + 1 - used[0]
+    numbers, notes = to_numbers(
+        [cell for _, cells in rows for cell in cells[first : first + count]],
+        lambda index: f"line {rows[index // count][0]}, column {first + index % count + 1}",
+        decimal,
+        "," if delimiter == ";" else ".",
+    )
+    if count > 2 and len(rows) > 1 and (numbers[:count] == range(count)).all():
+        line = rows[0][0]
+        notes.append(f"line {line} is read as masses; if it numbers the columns, skip = [{line}]")
+    return numbers.reshape(-1, count), notes
+
+
+def _lines(text: str, delimiter: str | None, skip: Collection[int]) -> tuple[list[str], str | None]:
+    """The lines, empty where they are left out, and the delimiter if it is given or declared."""
+    if text.count("\n") > 2 * limits.DATA_ROWS:
+        raise ProblemError(f"it has more rows than the limit of {limits.DATA_ROWS:,}")
+    lines = text.split("\n")
+    if len(longest := max(lines, key=len)) > limits.LINE_CHARACTERS:
+        raise ProblemError(
+            f"line {lines.index(longest) + 1} is longer than {limits.LINE_CHARACTERS:,} "
+            "characters; each point needs a line of its own"
+        )
+    if declared := _DECLARED.fullmatch(lines[0]):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    if lines[0].startswith("```"):  # pasted from Markdown
+        lines = ["" if line.startswith("```") else line for line in lines]
+    for line in skip:
+        lines[line - 1 : line] = [""]
+    return lines, delimiter
 
 
 def _folded(lines: list[str], delimiters: Sequence[str]) -> tuple[list[str], set[int]]:

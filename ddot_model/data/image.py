@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddot_model import limits
+from ddot_model.calls import suggesting
 from ddot_model.data.data_file import check_path
 from ddot_model.data.pixels import read_pixels
 from ddot_model.data.text import read_bytes
@@ -22,6 +23,7 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".pgm", ".
 _MOST_BINS = 1024
 
 
+@suggesting
 @dataclass(frozen=True)
 class Image:
     """A picture as a density of two states: the first runs rightwards, the second upwards.

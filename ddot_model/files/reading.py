@@ -8,11 +8,13 @@ from typing import Any
 from ddot_model import limits
 from ddot_model.data.data_file import DataFile, check_path
 from ddot_model.data.image import Image
+from ddot_model.data.mass_table import MassTable
 from ddot_model.data.scipy_stats import independent, named
 from ddot_model.data.text import read_bytes
 from ddot_model.ends import Matched
 from ddot_model.errors import ProblemError, located, shown, unknown
 from ddot_model.files import schema
+from ddot_model.files.misplaced import check_placement
 from ddot_model.files.schema import validated
 from ddot_model.files.toml_text import read_toml
 from ddot_model.graph_problem import AnyProblem, GraphProblem
@@ -31,8 +33,14 @@ _FORMULAS = ("cost", "dynamics", "ode", "forbidden", "terminal_cost", "constrain
 
 def _independent(components: list[Any]) -> Marginal:
     if not all(isinstance(part, Marginal) for part in components):
-        raise ProblemError("components: a file or an image cannot be one")
+        raise ProblemError("components: a file, a table or an image cannot be one")
     return independent(components)
+
+
+def _mass_table(path: Path | None, values: list[Any] | None, **options: Any) -> MassTable:
+    if (path is None) == (values is None):
+        raise ProblemError("a table needs either the key 'path' or the key 'values'")
+    return MassTable(path or values, **options)
 
 
 _KINDS: dict[str, tuple[type[schema.Table], Callable[..., Any]]] = {
@@ -46,6 +54,7 @@ _KINDS: dict[str, tuple[type[schema.Table], Callable[..., Any]]] = {
     "independent": (schema.IndependentTable, _independent),
     "file": (schema.FileTable, DataFile),
     "image": (schema.ImageTable, Image),
+    "table": (schema.MassesTable, _mass_table),
 }
 
 
@@ -55,6 +64,7 @@ def load(path: str | os.PathLike[str]) -> AnyProblem:
     path = Path(path)
     with located(str(path)):
         document, notes = read_toml(read_bytes(path, limits.PROBLEM_FILE_BYTES))
+        check_placement(document)
         problem = from_document({"name": path.stem} | document, path.parent)
     return problem.noting(*notes) if isinstance(problem, Problem) else problem
 
@@ -114,7 +124,7 @@ def _ends(document: Mapping[str, Any], read: Callable[[dict[str, Any]], Any]) ->
         if document[place] is not None:
             table = dict(document[place])
             # In an image, `mass` as text says whether dark or light pixels have it.
-            shade = "path" in table and isinstance(table.get("mass"), str)
+            shade = _is_image(table) and isinstance(table.get("mass"), str)
             keys = [
                 key for key in schema.MATCH_KEYS if key in table and (key, shade) != ("mass", True)
             ]
@@ -122,6 +132,10 @@ def _ends(document: Mapping[str, Any], read: Callable[[dict[str, Any]], Any]) ->
             with located(place):
                 ends[place] = Matched(read(table), **match) if match else read(table)
     return ends
+
+
+def _is_image(table: Mapping[str, Any]) -> bool:
+    return isinstance(kind := table.get("kind"), str) and plain(kind).strip().lower() == "image"
 
 
 def _saved(value: Any) -> Any:
@@ -156,7 +170,7 @@ def _marginal(
         raise ProblemError(unknown("kind", kind, _KINDS))
     keys, build = _KINDS[kind]
     arguments = dict(validated(keys, rest, others))
-    if "path" in arguments:
+    if arguments.get("path") is not None:
         arguments["path"] = _beside(folder, arguments["path"])
     if "expression" in arguments and folder is None:
         arguments["expression"] = _saved(arguments["expression"])

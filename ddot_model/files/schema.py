@@ -68,6 +68,17 @@ class ImageTable(Table):
     bounds: Any = None
 
 
+class MassesTable(Table):
+    path: str | None = None
+    values: list[Any] | None = None
+    bounds: Any = None
+    spread: Any = False
+    delimiter: Any = None
+    decimal: Any = None
+    encoding: Any = None
+    skip: Any = ()
+
+
 class GridTable(Table):
     states: Any = None
     controls: Any = None
@@ -78,6 +89,7 @@ class GridTable(Table):
 
 class GraphTable(Table):
     arcs: list[Any] = []
+    nodes: list[Any] | None = None
     default_cost: Any = None
     wait: Any = None
 
@@ -135,10 +147,11 @@ class GraphDocument(_Document):
     graph: dict[str, Any]
 
 
+INTEGRATION_KEYS = ("time_step", "substeps", "integrator")
 #: TOML puts a key into the last table that was opened, which is easily overlooked.
 TOP_KEYS = (
     *("steps", "cost", "forbidden", "periodic", "terminal_cost", "moved", "max_density"),
-    *("entropy", "time_step", "substeps", "integrator"),
+    *("entropy", "constraints", *INTEGRATION_KEYS),
 )
 #: What [initial] and [target] may say besides their marginal.
 MATCH_KEYS = ("match", "penalty", "mass")

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any
 
 from ddot_model.errors import Unavailable
+from ddot_model.files.schema import INTEGRATION_KEYS
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.linear_system import LinearProblem
 from ddot_model.marginals.base import Marginal
@@ -14,8 +16,6 @@ from ddot_model.marginals.gaussian import Gaussian
 from ddot_model.marginals.histogram import Histogram
 from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.symbolic.printing import expression_text
-
-_INTEGRATION = ("time_step", "substeps", "integrator")
 
 
 def to_document(problem: AnyProblem) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def to_document(problem: AnyProblem) -> dict[str, Any]:
         "states": {x.name: _plain(ends) for x, ends in problem.states.items()},
         "controls": {u.name: _plain(ends) for u, ends in problem.controls.items()} | finite,
         "ode" if problem.ode else "dynamics": {x.name: text(f) for x, f in motion.items()},
-        **{key: getattr(problem, key) for key in _INTEGRATION if problem.ode},
+        **{key: getattr(problem, key) for key in INTEGRATION_KEYS if problem.ode},
         **_additions(problem, text),
         **{key: each for key, each in additions.items() if each},
         **rest,
@@ -58,7 +58,10 @@ def _graph(problem: GraphProblem) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         return dict(value) if isinstance(value, Mapping) else value
 
-    graph = {"arcs": [[*map(plain, arc)] for arc in problem.written_arcs]}
+    graph: dict[str, Any] = {"arcs": [[*map(plain, arc)] for arc in problem.written_arcs]}
+    ends = ((a, b) if isinstance(b, str) else (a, *b) for a, b, _ in problem.arcs)
+    if tuple(dict.fromkeys(chain.from_iterable(ends))) != problem.table.names:
+        graph["nodes"] = list(problem.table.names)
     waiting = {} if problem.wait is None else {"wait": problem.wait}
     return {
         "graph": {**graph, "default_cost": problem.default_cost, **waiting},

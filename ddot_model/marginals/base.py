@@ -7,11 +7,16 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from ddot_model.calls import suggesting
 from ddot_model.values import Floats, read_only
 
 
 class Immutable:
     """An object whose attributes are set once, through `_set`."""
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            suggesting(cls)
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)

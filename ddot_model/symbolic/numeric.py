@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sympy.printing.numpy import SciPyPrinter
 
 from ddot_model.symbolic.edges import has_edge
+from ddot_model.symbolic.entries import Lookup
 from ddot_model.symbolic.integrated import Integrated, integrals_in
 from ddot_model.symbolic.rounded import Rounded, evaluator
 
@@ -45,8 +46,8 @@ def lambdified(
     `sized` the results are `Rounded` too.
     """
     expressions = [sp.sympify(each, strict=True) for each in expressions]
-    if steps := integrals_in(expressions):
-        return _stage_by_stage(steps, expressions, symbols, partial(lambdified, sized=sized))
+    if any(each.has(Integrated, Lookup) for each in expressions):
+        return _in_parts(expressions, symbols, partial(lambdified, sized=sized))
     if not sized and not has_edge(*expressions):
         smooth = smooth_code(expressions, symbols)
         return lambda *given: smooth(*(a.value if isinstance(a, Rounded) else a for a in given))
@@ -67,8 +68,8 @@ def smooth_code(
 
     With `shared`, a part that occurs several times is computed once.
     """
-    if steps := integrals_in(expressions):
-        return _stage_by_stage(steps, expressions, symbols, partial(smooth_code, shared=shared))
+    if any(each.has(Integrated, Lookup) for each in expressions):
+        return _in_parts(expressions, symbols, partial(smooth_code, shared=shared))
     safe = [sp.Symbol(f"a{index}", real=True) for index in range(len(symbols))]
     renaming = dict(zip(symbols, safe, strict=True))
     with sp.evaluate(False):
@@ -76,6 +77,25 @@ def smooth_code(
     printer = _Printer({"fully_qualified_modules": False, "inline": True})
     modules = ["scipy", "numpy"]
     return sp.lambdify(safe, renamed, modules, printer=printer, cse=shared, docstring_limit=0)
+
+
+def _in_parts(
+    expressions: Sequence[sp.Basic],
+    symbols: Sequence[sp.Symbol],
+    code: Callable[..., Callable[..., list[Any]]],
+) -> Callable[..., list[Any]]:
+    """Code for expressions with nodes that are no formulas. `code` makes it for the other parts."""
+    if nodes := integrals_in(expressions):
+        return _stage_by_stage(nodes, expressions, symbols, code)
+    found = {node: sp.Dummy(real=True) for each in expressions for node in each.atoms(Lookup)}
+    stages = smooth_code([node.args[1] for node in found], symbols)
+    rest = code([each.xreplace(found) for each in expressions], [*symbols, *found.values()])
+
+    def evaluate(*given: Any) -> list[Any]:
+        at = stages(*(each.value if isinstance(each, Rounded) else each for each in given))
+        return rest(*given, *(node.args[0].at(k) for node, k in zip(found, at, strict=True)))
+
+    return evaluate
 
 
 def _stage_by_stage(

@@ -6,9 +6,11 @@ from functools import reduce
 from typing import Any
 
 import mpmath
+import numpy as np
 import sympy as sp
 from mpmath import iv
 
+from ddot_model.symbolic.entries import Lookup
 from ddot_model.symbolic.integrated import Integrated
 
 Range = tuple[float, float]
@@ -48,6 +50,10 @@ def _interval(expression: sp.Expr, box: Mapping[sp.Symbol, Range]) -> Any:
     if expression.is_number:
         value = expression.evalf(30)
         return _around(float(value), float(value)) if value.is_real else _EVERYTHING
+    if isinstance(expression, Lookup):
+        series, stages = expression.args[0], _interval(expression.args[1], box)
+        values = series.at(float(stages.a)) if stages.a == stages.b else series.values
+        return _around(float(np.min(values)), float(np.max(values)))
     if isinstance(expression, Integrated):
         return _EVERYTHING
     if isinstance(expression, sp.Piecewise):

@@ -20,6 +20,8 @@ def restore_instance(record: Mapping[str, Any]) -> Instance:
     problem, assumptions = from_document(record["problem"]), record["assumptions"]
     if assumptions and isinstance(problem, Problem):  # value functions are in the user's symbols
         problem = problem.with_symbols(assumptions)
+    if "labels" in record and not isinstance(problem, Problem):
+        problem = problem.with_labels(record["labels"])
     layout = _layout(record["layout"], problem) if "layout" in record else None
     return Instance(problem, Grid(**record["grid"]), layout)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddot_model.calls import suggesting
 from ddot_model.errors import ProblemError, Unavailable
 from ddot_model.values import Floats, finite_array, whole_number
 from formulations.core.trajectories import Trajectories
@@ -134,6 +135,7 @@ class Solution(Record):
             return None
         return lambda k, x, rng: self._apply(lambda k, rows: law(k, rows, rng), k, x)
 
+    @suggesting
     def simulate(
         self, samples: int = 10_000, *, seed: int = 0, randomised: bool = False
     ) -> Simulation:

@@ -17,6 +17,7 @@ import sympy as sp
 
 from ddot_model.errors import ProblemError, Unavailable
 from ddot_model.problem import Problem
+from ddot_model.symbolic.entries import Lookup
 from ddot_model.symbolic.integrated import Integrated
 from ddot_model.values import Floats
 from formulations.core.formulation import solver_call
@@ -265,6 +266,13 @@ def _translate(expression: sp.Basic, values: dict[Any, Any]) -> Any:
         result = ca.SX(np.nan)
         for value, when in reversed(expression.args):
             result = ca.if_else(_translate(when, values), _translate(value, values), result)
+    elif isinstance(expression, Lookup):
+        series, stage = expression.args[0], _translate(expression.args[1], values)
+        if stage.is_constant():
+            result = ca.SX(float(series.at(float(stage))))
+        else:
+            stages = np.arange(series.first, series.first + len(series.values))
+            result = ca.dot(ca.SX(series.at(stages)), stage == stages)
     elif isinstance(expression, Integrated):
         result = _integrated(expression, values)
     elif expression.func in _FOLDED:
