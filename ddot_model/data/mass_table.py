@@ -103,8 +103,8 @@ def _sides(table: MassTable, shape: tuple[int, ...], box: Floats | None) -> list
                 f"bounds: expected a finite [lower, upper] for each state ({len(shape)})"
             )
     return [
-        np.linspace(*box[axis], count)
+        np.linspace(box[axis, 0], box[axis, 1], count)
         if box is not None and np.isfinite(box[axis]).all()
-        else np.arange(count) - table.spread / 2
+        else np.arange(count, dtype=np.float64) - table.spread / 2
         for axis, count in enumerate(counts)
     ]

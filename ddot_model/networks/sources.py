@@ -114,8 +114,8 @@ def _array(array: Any, listed: Nodes | None) -> ArcTable:
             f"graph.arcs: expected rows of {_ROW}, with whole numbers for the nodes; pass a matrix "
             "of costs as costs=, not as arcs="
         )
-    tails, heads, *numbers = array.T
-    return arc_table(tails.tolist(), heads.tolist(), *[*numbers, None][:2], listed)
+    tails, heads, costs, *most = array.T
+    return arc_table(tails.tolist(), heads.tolist(), costs, most[0] if most else None, listed)
 
 
 def _frame(frame: Any, listed: Nodes | None) -> ArcTable:

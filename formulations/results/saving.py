@@ -79,7 +79,11 @@ def instance_record(instance: Instance, gridded: bool) -> dict[str, Any]:
     settings = asdict(grid)
     if grid.stranded_mass is None:
         del settings["stranded_mass"]
-    record = {"problem": problem_record(problem), "grid": settings, "assumptions": assumptions}
+    record: dict[str, Any] = {
+        "problem": problem_record(problem),
+        "grid": settings,
+        "assumptions": assumptions,
+    }
     if not isinstance(problem, Problem) and (labels := problem.labels_record()):
         record["labels"] = labels
     return record if layout is None else record | {"layout": _layout_record(layout)}
