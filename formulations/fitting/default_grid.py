@@ -37,6 +37,7 @@ from formulations.graph.layout import (
     state_box,
     state_lattice,
 )
+from formulations.graph.reachable import reachable_states
 from formulations.graph.resolution import unresolved
 from formulations.graph.staged import StagedGraph
 
@@ -59,6 +60,8 @@ def with_default_grid(instance: Instance, run: Run, fine: bool = False) -> Insta
     """The instance with a grid fitted to it, unless it has counts or a layout already."""
     problem, grid = instance.problem, instance.grid
     if not isinstance(problem, Problem) or instance.layout or grid.states or grid.controls:
+        return instance
+    if reachable_states(problem, grid):
         return instance
     try:
         return _chosen(instance, run, fine)

@@ -1,8 +1,8 @@
 """From a problem to its staged graph."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,17 +10,15 @@ from ddot_model.errors import ProblemError, Unavailable, located
 from ddot_model.features import between_points
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.grid import Grid
+from ddot_model.limits import NOTABLE_MASS
 from ddot_model.marginals.base import Marginal
 from ddot_model.marginals.simple import Atoms, Mixture, Points
 from ddot_model.marginals.within import wrapped_masses
 from ddot_model.problem import Problem
-from ddot_model.structure.actuation import Actuation, full_actuation
-from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.structure.moves import Moves
 from ddot_model.symbolic.meant import precision
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices, normalised, read_only
-from formulations.graph.control_stage import control_stage
 from formulations.graph.finite import finite_graph
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
@@ -29,15 +27,16 @@ from formulations.graph.layout import (
     control_lattice,
     exact_moves,
     plain_layout,
-    start_times,
     state_lattice,
 )
-from formulations.graph.pair_stage import PairStage, undefined
+from formulations.graph.pair_stage import undefined
 from formulations.graph.priced.settling import settled_ends
 from formulations.graph.priced.side_rows import density_rows, limit_rows
 from formulations.graph.priced.terms import with_terms
-from formulations.graph.stage import Stage
+from formulations.graph.quadrature import is_discrete, spread
+from formulations.graph.reachable import holds_all_states, reachable_states
 from formulations.graph.staged import StagedGraph
+from formulations.graph.staging import stages_between
 from formulations.graph.written import Written
 from formulations.runtime.memory import require_memory
 
@@ -54,13 +53,18 @@ class _Notes:
 
 def staged_graph(problem: AnyProblem, grid: Grid, layout: Layout | None = None) -> StagedGraph:
     """Discretise the problem, and settle whether its target can be reached."""
-    return settled_ends(unsettled_graph(problem, grid, layout), grid.stranded_mass)
+    graph = settled_ends(unsettled_graph(problem, grid, layout), grid.stranded_mass)
+    if graph.witness is not None and isinstance(problem, Problem):
+        return replace(graph, witness=graph.witness + _reach_of_noise(problem, graph))
+    return graph
 
 
 def unsettled_graph(problem: AnyProblem, grid: Grid, layout: Layout | None = None) -> StagedGraph:
     """The staged graph with all its mass, whether or not that has a route."""
     if isinstance(problem, GraphProblem):
         return finite_graph(problem)
+    if layout is None and (states := reachable_states(problem, grid)):
+        return _on_reachable(problem, grid, states)
     moves = exact_moves(problem, grid, layout.lengths if layout else None)
     if layout and moves is None:
         raise Unavailable("the arcs of its grid cannot be found again")
@@ -81,30 +85,32 @@ def laid_out(
     problem: Problem, grid: Grid, layout: Layout, moves: Sequence[Moves] | None
 ) -> StagedGraph:
     """The graph on these nodes, with exact `moves`, or else with a grid of controls."""
-    if problem.noise or problem.entropy:
-        raise Unavailable("noise and entropy cannot be put on a grid")
-    system, notes, names = problem.system, _Notes(), tuple(map(str, problem.system.x))
+    names = tuple(map(str, problem.states))
     sizes = [each.size for each in layout.lattices if each] or [0]
     what = f"a grid of {max(sizes):,} nodes and {problem.steps:,} steps"
     require_memory(200.0 * sum(sizes), what, "use a smaller grid")
     shared = {each: Layer(each.points, names, each) for each in set(layout.lattices) if each}
-    start, *inner, end = (shared[each] if each else None for each in layout.lattices)
+    layers = [shared[each] if each else None for each in layout.lattices]
+    graph = _on_layers(problem, grid, layers, moves)
+    return replace(graph, exactness=cache(partial(holds_all_states, problem, graph)))
+
+
+def _on_reachable(problem: Problem, grid: Grid, states: Sequence[Floats]) -> StagedGraph:
+    shared = {id(each): Layer(each, tuple(map(str, problem.states))) for each in states}
+    layers = [None, *(shared[id(each)] for each in states[1:])]
+    ends = [] if problem.target is None else [None]
+    return replace(_on_layers(problem, grid, [*layers, *ends], None), exactness=lambda: True)
+
+
+def _on_layers(
+    problem: Problem, grid: Grid, given: Sequence[Layer | None], moves: Sequence[Moves] | None
+) -> StagedGraph:
+    """The graph on these layers. A marginal of points takes the place of the one at its end."""
+    system, notes, (start, *inner, end) = problem.system, _Notes(), given
     first, initial, sent = _end_layer(problem, problem.initial, "initial", start, notes)
     last, target, wanted = _end_layer(problem, problem.target, "target", end, notes)
     layers = (first, *filter(None, inner), last)
-    if moves is None:
-        stages = _rounded_stages(problem, grid, layers)
-    else:
-        stages = _exact_stages(problem, layers, moves)
-        if grid.controls is not None:
-            notes.warnings.append(
-                "grid.controls is not used: the dynamics are solved for the controls"
-            )
-        if problem.actuation is None and not has_degree(system.f, system.u, 1):
-            notes.warnings.append(
-                "the controls enter nonlinearly and are found by a local search, which may miss "
-                "the cheapest ones for an arc"
-            )
+    stages = stages_between(problem, grid, layers, moves, notes.warnings.append)
     diagnostics = {**notes.diagnostics, "stranded_mass": 0.0}
     graph = StagedGraph(
         layers,
@@ -119,7 +125,11 @@ def laid_out(
     )
     cells = cache(lambda: state_lattice(problem, grid))
     rows = [density_rows(problem, graph, cells), limit_rows(problem, graph)]
-    return with_terms(graph, problem, _final_costs(problem, graph), rows)
+    graph = with_terms(graph, problem, _final_costs(problem, graph), rows)
+    slack = NOTABLE_MASS if grid.stranded_mass is None else grid.stranded_mass
+    if problem.noise and graph.random and slack and last.lattice and graph.matches[1].exact:
+        return _relaxed(graph, slack)
+    return graph
 
 
 def _final_costs(problem: Problem, graph: StagedGraph) -> Floats | None:
@@ -133,63 +143,43 @@ def _final_costs(problem: Problem, graph: StagedGraph) -> Floats | None:
     return np.where(costs > -np.inf, costs, 0.0)
 
 
-def _exact_stages(problem: Problem, layers: Sequence[Layer], moves: Sequence[Moves]) -> list[Stage]:
-    system = problem.system
-    winds = problem.periodic and isinstance(moves[0], Actuation) and not moves[0].fines
-    wider = full_actuation(system, extra_turns=1) if winds else None
+def _relaxed(graph: StagedGraph, slack: float) -> StagedGraph:
+    """The graph whose exact target is a limit a little above it, with `slack` to spare in all.
 
-    @cache
-    def stage(own: Moves, k: int, before: Layer, after: Layer) -> Stage:
-        _check_drift(problem, k, before)
-        if wider is not None:
-            _check_windings(own, wider, k, before, after)
-        blur = max(before.blur, after.blur)
-        return PairStage(own.changed(blur=blur) if blur else own, k, before, after)
-
-    times = [0] * len(moves) if system.time_invariant else start_times(moves)
-    return [*map(stage, moves, times, layers, layers[1:])]
-
-
-def _rounded_stages(problem: Problem, grid: Grid, layers: Sequence[Layer]) -> list[Stage]:
-    system = problem.system
-    lattice, controls = state_lattice(problem, grid), control_lattice(problem, grid)
-    moves = max(layer.size for layer in layers) * controls.size
-    require_memory(
-        50.0 * (3 + len(system.x)) * moves * (1 if system.time_invariant else problem.steps),
-        f"a grid with {moves:,} moves in each stage",
-        "use fewer nodes for the states or the controls",
+    Meeting a density exactly in spite of noise is a deconvolution, which a grid seldom allows.
+    """
+    used = graph.target > 0
+    target = graph.target + slack / 2 * (graph.target + used / used.sum())
+    note = (
+        f"target: with noise a grid can seldom meet a density exactly, so up to {slack:g} of the "
+        "mass may end in the wrong cells (grid.stranded_mass)"
     )
-    # Of two controls that lead to one node, a side constraint may prefer the dearer.
-    keep_all = any(limit.quantity.has(*system.u) for limit in problem.limits)
-    stage = cache(
-        lambda k, before, after: control_stage(
-            system, k, before, after, controls, lattice, keep_all
-        )
+    return replace(
+        graph,
+        target=target,
+        matches=(graph.matches[0], graph.matches[1]._replace(kind="at-most")),
+        warnings=(*graph.warnings, note),
+        diagnostics={**graph.diagnostics, "target_slack": slack},
     )
-    times = [0] * problem.steps if system.time_invariant else range(problem.steps)
-    return [*map(stage, times, layers, layers[1:])]
 
 
-def _check_drift(problem: Problem, k: int, layer: Layer) -> None:
-    """Undefined dynamics would otherwise pass for a node that no control can leave."""
-    system = problem.system
-    trials = np.array([np.clip(u, *system.control_bounds.T) for u in (0.0, 0.7, -0.7)])
-    bad = ~np.isfinite(system.step(k, layer.points[:, None], trials))
-    bad = bad.all(axis=1) & ~system.forbids_state(k, layer.points)[:, None]
-    if bad.any():
-        row, axis = np.argwhere(bad)[0]
-        raise undefined(f"dynamics.{system.x[axis]}", system.describe(layer.points[row]), k)
-
-
-def _check_windings(tried: Moves, wider: Moves, k: int, before: Layer, after: Layer) -> None:
-    """Only a few windings are tried. On a sample of moves, the next must be no cheaper."""
-    x, y = (layer.points[:: 1 + layer.size // 50] for layer in (before, after))
-    costs, more = (each.move(k, x[:, None], y)[0] for each in (tried, wider))
-    if (more < costs).any():
-        raise Unavailable(
-            "the cheapest moves wind round a periodic state several times; bound the controls to "
-            "at most five turns a step, or shift them so that 0 is near their best value"
-        )
+def _reach_of_noise(problem: Problem, graph: StagedGraph) -> str:
+    """What to add to a witness if the wide range of a density may be the cause."""
+    dense = {w: spread(law) for w, law in problem.noise.items() if not is_discrete(law)}
+    dense = {w: each for w, each in dense.items() if any(f.has(w) for f in problem.disturbed.f)}
+    if not dense:
+        return ""
+    ranges = " and ".join(f"{w} in [{e.lower:.3g}, {e.upper:.3g}]" for w, e in dense.items())
+    if graph.layers[-1].lattice is None:
+        return f"; a move has to hit a point of the target for every {ranges}, so give a density"
+    walls = np.isfinite(problem.system.state_bounds[~problem.system.periodic]).any()
+    if not (walls or problem.forbidden):
+        return ""
+    return (
+        f"; a move has to keep the state bounds and avoid what is forbidden for every {ranges}, "
+        "which is all but 1e-9 of the noise. If the state stops at a wall, write that with min "
+        "and max in the dynamics; if a bound is meant for the grid only, give it as grid.bounds"
+    )
 
 
 def _end_layer(

@@ -102,6 +102,24 @@ class Lattice:
         starts = np.arange(0, nodes.size + 1, nodes.shape[1])
         return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(x), self.size))
 
+    def shares(self, x: Floats) -> tuple[Indices, Floats]:
+        """Along a new last axis, the nodes that interpolate each point and their weights.
+
+        A point is first moved into the box, and onto a node that it misses only by rounding.
+        """
+        position = self._position(x)
+        nearest = np.rint(position)
+        position = np.where(
+            np.abs(position - nearest) <= self.slack / self.spacing, nearest, position
+        )
+        corner = np.floor(position).astype(np.int64)
+        share = position - corner
+        between = [bool(each.any()) for each in np.moveaxis(share, -1, 0)]
+        offsets = [*product(*((0, 1) if each else (0,) for each in between))]
+        nodes = [self._flat(corner + offset) for offset in offsets]
+        weights = [np.where(offset, share, 1 - share).prod(axis=-1) for offset in offsets]
+        return np.stack(nodes, axis=-1), np.stack(weights, axis=-1)
+
     def _corners(self, x: Floats) -> Iterator[tuple[Indices, Floats]]:
         """Each corner of the cells that hold the points, with its weights."""
         position = self._position(x)

@@ -12,8 +12,10 @@ from ddot_model.errors import ProblemError, Unavailable
 from ddot_model.features import between_points
 from ddot_model.grid import Box, Counts, Grid
 from ddot_model.problem import Problem
+from ddot_model.structure.actuation import Actuation
 from ddot_model.structure.moves import Moves
 from ddot_model.values import Floats
+from formulations.graph.aimed_stage import aiming
 from formulations.graph.lattice import Lattice, ListedLattice
 from formulations.graph.legs.choosing import find_legs
 
@@ -38,15 +40,31 @@ def exact_moves(
     problem: Problem, grid: Grid, lengths: Sequence[int] | None = None
 ) -> tuple[Moves, ...] | None:
     """For each stage, how its nodes are joined exactly; None if controls run over a grid."""
-    actuation = problem.actuation
-    if actuation and (actuation.affine or grid.controls is None):
+    if actuation := _solved(problem, grid):
         return (actuation,) * problem.steps
-    if grid.controls is not None or problem.control_values:
+    if grid.controls is not None or problem.control_values or problem.noise or problem.entropy:
         return None
     if grid.control_bounds is not None:
         box = control_box(problem, grid).tolist()
         problem = problem.replace(controls=dict(zip(problem.controls, box, strict=True)))
-    return find_legs(problem, lengths)
+    legs = find_legs(problem, lengths)
+    spare = legs and any(each.steps * len(problem.controls) > len(problem.states) for each in legs)
+    return None if spare and limits_controls(problem) else legs
+
+
+def limits_controls(problem: Problem) -> bool:
+    """Whether, of two controls that lead to one node, a side constraint may prefer the dearer."""
+    return any(limit.quantity.has(*problem.controls) for limit in problem.limits)
+
+
+def _solved(problem: Problem, grid: Grid) -> Actuation | None:
+    """The dynamics solved for the controls, if the grid's moves are found so."""
+    actuation = problem.actuation
+    if actuation is None or not (
+        actuation.affine or (grid.controls is None and not limits_controls(problem))
+    ):
+        return None
+    return aiming(problem) if problem.noise else actuation
 
 
 def start_times(moves: Sequence[Moves]) -> list[int]:
@@ -68,9 +86,8 @@ def plain_layout(problem: Problem, grid: Grid, moves: Sequence[Moves] | None) ->
 
 def state_lattice(problem: Problem, grid: Grid) -> Lattice:
     """The plain grid of the states."""
-    system, actuation = problem.system, problem.actuation
+    system, solved = problem.system, _solved(problem, grid)
     box = _finite(state_box(problem, grid), system.x, "bounds")
-    solved = actuation and (actuation.affine or grid.controls is None)
     shape = _shape(
         grid.states, len(box), _NODES_FULLY_ACTUATED if solved else _NODES_OTHERWISE, "states"
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ddot_model.values import Floats
 from formulations.graph.flow import Flow
+from formulations.graph.shared_stage import SharedStage
 from formulations.graph.staged import StagedGraph
 
 #: A Gaussian whose standard deviation is one spacing covers 3.5 nodes by the count below.
@@ -32,8 +33,10 @@ def unresolved(graph: StagedGraph, flow: Flow | None) -> Iterator[str]:
                     f"the grid cannot resolve the {name}, which covers about {counts.min():.0f} "
                     f"of its nodes along {graph.system.x[counts.argmin()]}, {advice}"
                 )
-    length = _move_length(graph, flow) if flow and graph.steps > 1 else 0.0
-    if _AT_REST < length < _SHORTEST_MOVE:
+    # A move that is shared among nodes may be as short as it likes.
+    whole = not isinstance(graph.stages[0], SharedStage)
+    length = _move_length(graph, flow) if flow and graph.steps > 1 and whole else 0.0
+    if _AT_REST < length < _SHORTEST_MOVE and not graph.is_exact:
         yield (
             f"the grid cannot resolve the moves: the controls shift the state by less than "
             f"{_SHORTEST_MOVE} spacings in a step, {advice}"

@@ -42,6 +42,8 @@ class Stage(ABC):
     #: The number of nodes in the layer before, and of aims.
     shape: tuple[int, int]
     outcomes: sparse.csr_array | None = None
+    #: For each aim, the probability of leaving a box that is only the grid's, if any is above 0.
+    escapes: Floats | None = None
 
     @cached_property
     def random(self) -> bool:

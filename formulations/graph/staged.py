@@ -1,6 +1,6 @@
 """The staged graph: layers of nodes, with arcs between neighbouring layers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -49,6 +49,8 @@ class StagedGraph:
         The user's amount that a mass of 1 stands for.
     terminal, sides, entropy
         The terminal cost of each node, the side constraints, and the weight of the entropy.
+    exactness
+        Finds out `is_exact` for a problem with states, which may take as long as building it.
     """
 
     layers: tuple[Layer, ...]
@@ -66,6 +68,12 @@ class StagedGraph:
     terminal: Floats | None = None
     sides: Sides = field(default_factory=Sides)
     entropy: float = 0.0
+    exactness: Callable[[], bool] | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is the problem itself: a graph, or all the states that can be reached."""
+        return self.system is None or (self.exactness is not None and self.exactness())
 
     @property
     def classical(self) -> bool:
@@ -137,7 +145,7 @@ class StagedGraph:
     def qualifier(self) -> str:
         """The words that start a statement which holds for the graph, and maybe not the problem."""
         solved = self.moves is not None and isinstance(self.moves[0], Actuation)
-        return "" if self.system is None or (solved and not self.lattice) else "on this grid, "
+        return "" if self.is_exact or (solved and not self.lattice) else "on this grid, "
 
     @cached_property
     def offsets(self) -> Indices:

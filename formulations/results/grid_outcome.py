@@ -13,7 +13,7 @@ from formulations.graph.priced.upper import pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.results.grid_transport import GridTransport
 
-_NOTABLE_LANDING_ERROR = 0.01
+_NOTABLE_LANDING_ERROR, _NOTABLE_ESCAPE = 0.01, 1e-4
 
 
 def certify(
@@ -50,6 +50,13 @@ def outcome(
                 "moves are rounded to nodes (see the landing error); the optimiser exploits that "
                 "rounding, so the grid value can lie well below the true optimum"
             )
+        if escaped := _escaped(instance.graph, upper.flow):
+            diagnostics["left_box"] = escaped
+        if escaped > _NOTABLE_ESCAPE:
+            warnings.append(
+                f"noise takes {escaped:.2g} of the mass out of the grid's box, and it is put back "
+                "on the edge; widen grid.bounds"
+            )
     exact = None
     if instance.graph.classical and np.isfinite(upper.bound):
         exact = exact_cost(instance.graph, upper.flow)
@@ -69,6 +76,12 @@ def outcome(
         diagnostics=diagnostics,
         transport=GridTransport(instance, lower.values, upper.flow, lower.prices),
     )
+
+
+def _escaped(graph: StagedGraph, flow: Flow) -> float:
+    """The mass that leaves the grid's box, summed over the stages."""
+    parts = zip(graph.stages, flow, strict=True)
+    return sum(float(f.masses @ s.escapes[f.heads]) for s, f in parts if s.escapes is not None)
 
 
 def _landing_error(graph: StagedGraph, flow: Flow) -> float:

@@ -22,6 +22,7 @@ from formulations.graph.layout import (
     plain_layout,
     state_lattice,
 )
+from formulations.graph.reachable import reachable_states
 from formulations.results.archive import packed, write_archive
 from formulations.results.kinds import kind_of
 from formulations.results.record import Record
@@ -73,7 +74,7 @@ def instance_record(instance: Instance, gridded: bool) -> dict[str, Any]:
     """The problem and its grid. If `gridded`, nothing about its nodes is left to a default."""
     problem, grid, layout, assumptions = instance.problem, instance.grid, instance.layout, {}
     if isinstance(problem, Problem):
-        if gridded and layout is None:
+        if gridded and layout is None and not reachable_states(problem, grid):
             grid, layout = _pinned(problem, grid)
         assumptions = problem.symbols_record()
     settings = asdict(grid)
