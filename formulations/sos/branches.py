@@ -16,12 +16,13 @@ from sympy.core.relational import Relational
 from sympy.logic.boolalg import Boolean
 
 from ddot_model.symbolic.ranges import Range, value_range
+from formulations.landscape.smoothness import is_stage_data
 from formulations.sos.smooth import REWRITTEN
 
 _MOST_BRANCHES = 64
 #: Sides count as equal within this share of their terms: ten times what ddot's own rule allows.
 _EQUAL = 1e-9
-_KINKED = (sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside, sp.Piecewise)
+KINKED = (sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside, sp.Piecewise)
 _ALWAYS_DEFINED = (
     *(sp.Add, sp.Mul, sp.sin, sp.cos, sp.exp, sp.atan, sp.tanh, sp.erf, sp.asinh),
     *(sp.floor, sp.ceiling, sp.atan2),
@@ -171,7 +172,8 @@ class Splitter:
         return sp.Rational(_EQUAL * sum(filter(math.isfinite, sizes)))
 
     def _values(self, expression: sp.Expr, branch: Branch, compared: bool) -> Values:
-        if not expression.args or not (compared or expression.has(*_KINKED)):
+        plain = not expression.args or any(is_stage_data(expression, k) for k in self.fixed)
+        if plain or not (compared or expression.has(*KINKED)):
             return [(expression.xreplace(self.fixed), branch)]
         key = (expression, compared)
         if key in branch.chosen:
@@ -183,7 +185,7 @@ class Splitter:
             for parts, where in self.joint_values(expression.args, branch, compared):
                 if parts is None:
                     found.append((None, where))
-                elif isinstance(expression, _KINKED):
+                elif isinstance(expression, KINKED):
                     found += self._kink(expression.func, parts, where)
                 else:
                     found += self._applied(expression.func, parts, where, compared)

@@ -6,11 +6,16 @@ polynomial is a sum of squares however F was rounded. What is then left of the i
     residual = cost + v[k + 1](successor) - v[k] - sum of g * |F'b|^2,
 
 is enclosed and bounded from below by some r[k]. Adding r[k] + ... + r[steps - 1] to v[k] makes the
-Bellman inequalities true, and weak duality gives the bound.
+Bellman inequalities true, and weak duality gives the bound. Any nonnegative prices of the side
+constraints may be added to the cost, if their bounds are subtracted at those prices.
+
+An at-most initial marginal a needs a level t >= v[0]. Any measure m <= a then has
+<m, v[0]> >= <a, v[0] - t> + t |m|. Likewise, an at-most target needs a level below the last v.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,11 +27,16 @@ from formulations.sos.series import EPS, Series, collect, combine, products
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A solver's answer, in the program's units: v[k, term] and grams[k][case][block]."""
+    """A solver's answer, in the program's units: v[k, term] and grams[k][case][block].
+
+    `signs` has the Gram matrices of each end's sign, and `prices` the limits' multipliers.
+    """
 
     v: Floats
     grams: list[list[list[Floats]]]
     objective: float
+    signs: Sequence[list[Floats]] = ([], [])
+    prices: Floats = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,33 +51,64 @@ class Certificate:
     v: Floats
     moment_error: float = 0.0
     residual: float = 0.0
+    prices: Floats | None = None
 
 
 def certify(program: SosProgram, candidate: Candidate, *, costless: bool = False) -> Certificate:
     """The bound from a candidate; -inf if a residual is not bounded below."""
-    v, unit = candidate.v, program.unit
+    v, unit, limits, (first, last) = candidate.v.copy(), program.unit, program.limits, program.ends
+    v[-1] *= not program.free
+    prices = candidate.prices.clip(0)
+
+    def paid(inequality: Inequality, k: int) -> list[tuple[Series, float]]:
+        charges = [
+            (inequality.quantities[limits.constraints[j]], limits.signs[j] * prices[j])
+            for j in limits.at[k]
+        ]
+        return [(inequality.cost, float(not costless)), *charges]
+
     with np.errstate(all="ignore"):
         shifts = [
             min(
-                _least_residual(each, v[k], v[k + 1], grams, costless)
+                _least_residual(each, paid(each, k), v[k], v[k + 1], grams)
                 for each, grams in zip(stage, candidate.grams[k], strict=True)
             )
             for k, stage in enumerate(program.stages)
         ]
         offsets = program.offsets * (not costless)
-        error = program.initial.radius @ np.abs(v[0]) + program.target.radius @ np.abs(v[-1])
-        parts = [program.initial.middle * v[0], -program.target.middle * v[-1], shifts]
-        summands = np.concatenate([unit * np.concatenate([*parts, [-1.001 * error]]), offsets])
+        error = first.amount * first.moments.radius @ np.abs(v[0])
+        error += last.amount * last.moments.radius @ np.abs(v[-1])
+        parts = [
+            first.amount * first.moments.middle * v[0],
+            -last.amount * last.moments.middle * v[-1],
+            -prices * limits.signs * limits.bounds,
+            [-1.001 * error],
+        ]
+        top, bottom, none = 0.0, 0.0, np.zeros(v.shape[1])
+        if first.sign:
+            top = -_least_residual(first.sign, [], v[0], none, candidate.signs[0])
+        if last.sign:
+            bottom = _least_residual(last.sign, [], none, v[-1], candidate.signs[1])
+        for_each_unit = np.append(unit * np.array([*shifts, top, -bottom]), offsets)
+        if not program.fixed:  # raise the level until no unit of mass can gain by moving
+            gain = min(_sum_below(for_each_unit), 0.0)
+            for_each_unit = np.array([first.amount * gain])
+        parts.append([-first.amount * top, last.amount * bottom])
+        summands = np.append(unit * np.concatenate(parts), for_each_unit)
         raised = unit * v
         raised[:-1, 0] += np.cumsum((unit * np.array(shifts) + offsets)[::-1])[::-1]
-    return Certificate(_sum_below(summands), raised, unit * error, -unit * sum(shifts))
+    residual = -unit * sum(shifts)
+    return Certificate(_sum_below(summands), raised, unit * error, residual, unit * prices)
 
 
 def constant_certificate(program: SosProgram) -> Certificate:
     """The bound from constant value functions: every stage costs at least its least cost."""
     v = np.zeros((len(program.stages) + 1, len(program.terms)))
     v[:-1, 0] = np.cumsum(program.least_costs[::-1])[::-1]
-    return Certificate(_sum_below(program.least_costs), v)
+    lower = _sum_below(program.least_costs)
+    if not program.fixed:
+        lower = _sum_below(np.array([min(lower, 0.0) * program.ends[0].amount]))
+    return Certificate(lower, v)
 
 
 def _sum_below(summands: Floats) -> float:
@@ -77,15 +118,20 @@ def _sum_below(summands: Floats) -> float:
 
 
 def _least_residual(
-    inequality: Inequality, now: Floats, then: Floats, grams: list[Floats], costless: bool
+    inequality: Inequality,
+    paid: list[tuple[Series, float]],
+    now: Floats,
+    then: Floats,
+    grams: list[Floats],
 ) -> float:
+    """A number below the identity's left side, in which each series in `paid` has its weight."""
     if not all(np.isfinite(gram).all() for gram in grams):
         return -math.inf
     current = Series.exact(inequality.now, now, inequality.frame.bounded)
     sums = [_product(block, gram) for block, gram in zip(inequality.blocks, grams, strict=True)]
     residual = combine(
-        [inequality.cost, *inequality.then, current, *sums],
-        [float(not costless), *then, -1.0, *[-1.0] * len(sums)],
+        [*(series for series, _ in paid), *inequality.then, current, *sums],
+        [*(weight for _, weight in paid), *then, -1.0, *[-1.0] * len(sums)],
     )
     return inequality.squares.lower_bound(residual)
 

@@ -14,6 +14,7 @@ import sympy as sp
 
 from ddot_model.errors import Unavailable
 from formulations.core.run import Run
+from formulations.landscape.smoothness import is_stage_data
 from formulations.runtime.stopping import Stopped
 
 MOST_OPERATIONS = 4_000
@@ -68,12 +69,12 @@ def count_product(terms: int) -> None:
         effort.spend(_PRODUCT_SECONDS + _TERM_SECONDS * terms)
 
 
-def operations(formulas: Iterable[sp.Basic]) -> int:
-    """Their length, with each shared part counted wherever it is used."""
+def operations(formulas: Iterable[sp.Basic], k: sp.Symbol) -> int:
+    """Their length at one stage `k`, with each shared part counted wherever it is used."""
 
     @cache
     def length(part: sp.Basic) -> int:
-        return 1 + sum(map(length, part.args))
+        return 0 if is_stage_data(part, k) else 1 + sum(map(length, part.args))
 
     return sum(map(length, formulas))
 

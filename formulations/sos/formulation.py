@@ -7,6 +7,10 @@ Each v[k] is a polynomial, each s_i a sum of squares, and g_i >= 0 are the bound
 round the forbidden regions. That is a semidefinite program, in which the marginals enter by their
 moments. Every feasible point bounds the continuous optimum from below. For a linear-quadratic
 problem at degree 2 it is the program of Theorem 2.
+
+A terminal cost g adds v[steps] <= g + v[steps + 1], whose last function is 0 for a free end. Noise
+puts a mean round the left side, side constraints add their priced quantities to L, and an at-most
+end gives its function a sign.
 """
 
 import math
@@ -50,6 +54,13 @@ class Answer:
     iterations: int | None
     finished: bool
     ray: Candidate | None = None
+
+
+def check(instance: Instance) -> None:
+    """For the most part only its polynomials show whether it applies."""
+    problem = instance.continuous
+    if problem.limits and not problem.mass_is_fixed:
+        raise Unavailable("with side constraints it needs an exact end, or `moved`")
 
 
 def build(instance: Instance, run: Run) -> SosProgram:
@@ -139,13 +150,22 @@ def _attempts(program: SosProgram, run: Run, costless: bool) -> tuple[Answer, st
 def _witness(answer: Answer) -> str | None:
     """Why no transport exists, if the solver's ray proves that."""
     program, ray = answer.program, answer.ray
-    if ray is None or not (program.initial.proved and program.target.proved):
+    if ray is None or not program.proved:
         return None
     found = certificate.certify(program, ray, costless=True)
     # Neither rounding nor the far tail of a density makes a problem infeasible.
-    if not found.lower > 2 * limits.STRANDED_MASS * np.abs(found.v[[0, -1], 1:]).sum():
+    first, last = program.ends
+    size = np.abs(found.v[[0, -1], 1:]).sum(axis=1) @ [first.amount, last.amount]
+    size += program.unit * np.abs(ray.prices) @ program.limits.sizes
+    if not found.lower > 2 * limits.STRANDED_MASS * size:
         return None
-    changes = (program.initial.middle - program.target.middle) * ray.v.mean(axis=0)
+    if not program.classical:
+        return (
+            "no controls meet all that the problem asks. ddot found and checked a score of the "
+            f"state (a polynomial of degree {program.degree} for each stage) that every allowed "
+            "move keeps up in the mean, yet that the ends and any side constraints force down"
+        )
+    changes = (first.moments.middle - last.moments.middle) * ray.v.mean(axis=0)
     shares = changes @ (program.terms / program.terms.sum(axis=1, keepdims=True).clip(1))
     state, steps = program.states.symbols[shares.argmax()], len(program.stages)
     hint = f"; the score points to {state} as the state that cannot get there"
@@ -160,7 +180,7 @@ def certify(instance: Instance, built: SosProgram, answer: Answer, run: Run) -> 
     if (witness := _witness(answer)) is not None:
         return Outcome(iterations=answer.iterations, witness=witness)
     program = answer.program
-    proved = program.initial.proved and program.target.proved
+    problem, proved = instance.continuous, program.proved
     plain = certificate.constant_certificate(program)
     if answer.candidate is None and answer.finished and program.bounded:
         raise SolverFailed(
@@ -174,7 +194,12 @@ def certify(instance: Instance, built: SosProgram, answer: Answer, run: Run) -> 
     if not math.isfinite(best.lower) and answer.finished:
         raise SolverFailed(_NO_BOUND)
     transport = PolynomialTransport(
-        instance.continuous, program.states, program.terms, best.v, program.usual_controls
+        problem,
+        program.states,
+        program.terms,
+        best.v[: problem.steps + 1],
+        program.usual_controls,
+        best.prices if problem.limits else None,
     )
     return Outcome(
         kind="bound" if proved else "estimate",
@@ -224,7 +249,7 @@ def _warnings(
             f"degree {program.degree} was used: higher powers of the next state grow too large, "
             "unless the states and controls are given tighter bounds"
         )
-    if not (program.initial.proved and program.target.proved):
+    if not program.proved:
         yield (
             "a density is not smooth enough for its moments to be bounded, so the value is an "
             "estimate of a lower bound; a histogram or a mixture would be certified"
@@ -236,11 +261,23 @@ FORMULATION = Formulation(
     quantity="C2",
     scope="continuous",
     solvers=("conic",),
-    check=lambda instance: None,  # only its polynomials show whether it applies
+    check=check,
     build=build,
     solve=solve,
     certify=certify,
-    supports=("dynamics", "state-bounds", "control-bounds", "forbidden", "periodic"),
+    supports=(
+        "dynamics",
+        "state-bounds",
+        "control-bounds",
+        "forbidden",
+        "periodic",
+        "terminal-cost",
+        "free-end",
+        "at-most",
+        "constraints",
+        "control-values",
+        "noise",
+    ),
     relaxed=True,
     optional=True,
     settings=("degree",),

@@ -1,13 +1,13 @@
 """The Bellman inequality of one move, as an identity between polynomials.
 
-    cost + v[k + 1](successor) - v[k] = sum over the blocks of g * (b' Q b),   Q >= 0
+    cost + <prices, quantities> + v[k + 1](successor) - v[k] = sum over the blocks of g * (b' Q b)
 
-where b is the block's basis and g >= 0 on every allowed move. Terms that no block can produce are
-moved into the remainders, which the left side then has to pay for.
+where Q >= 0, b is the block's basis and g >= 0 on every allowed move. Terms that no block can
+produce are moved into the remainders, which the left side then has to pay for.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -51,6 +51,7 @@ class Inequality:
     then: tuple[Series, ...]
     blocks: tuple[Block, ...]
     squares: Squares
+    quantities: Mapping[int, Series]
 
     @property
     def constraints(self) -> tuple[sp.Expr, ...]:
@@ -71,8 +72,9 @@ def value_terms(moves: Sequence[Move], states: Frame, degree: int) -> Indices:
         terms = terms[(sizes <= _LARGEST_VALUE) | (terms.sum(axis=1) <= 2)]
         if move.frame.bounded.all():
             continue
-        most = max(2, _growth(move.cost))
-        rates = np.array([_growth(y) for y in move.successor])
+        paid, own = [move.cost, *move.quantities.values()], len(move.frame.symbols)
+        most = max(2, *map(_growth, paid))
+        rates = np.array([(y.terms[:, :own] @ ~move.frame.bounded).max() for y in move.successor])
         terms = terms[(terms @ rates <= most) & (terms @ ~states.bounded <= most)]
         while True:
             now, then = _embedded(terms, move), _composed(terms, move, states)
@@ -84,7 +86,7 @@ def value_terms(moves: Sequence[Move], states: Frame, degree: int) -> Indices:
             if all(kept):
                 break
             terms = terms[kept]
-        if len(terms) == 1 or not squares.covers(move.cost.terms):
+        if len(terms) == 1 or not all(squares.covers(each.terms) for each in paid):
             raise Unavailable(
                 "it needs finite bounds on the states and controls, or a cost that outgrows the "
                 "dynamics with an even power of each that has none"
@@ -132,7 +134,9 @@ def inequality(move: Move, states: Frame, terms: Indices, affordable: int) -> In
         return series.keeping(_produced(series.terms, groups))
 
     kept = tuple(block for block in blocks if len(block.basis))
-    return Inequality(move.frame, cut(move.cost), now, tuple(map(cut, then)), kept, squares)
+    quantities = {place: cut(each) for place, each in move.quantities.items()}
+    later = tuple(map(cut, then))
+    return Inequality(move.frame, cut(move.cost), now, later, kept, squares, quantities)
 
 
 def _growth(series: Series) -> int:
@@ -145,7 +149,7 @@ def _embedded(terms: Indices, move: Move) -> Indices:
 
 
 def _composed(terms: Indices, move: Move, states: Frame) -> list[Series]:
-    """Each basis function of v at the next state."""
+    """The mean of each basis function of v at the next state."""
     tables = [
         y.basis_functions(int(degree), chebyshev=bool(bounded))
         for y, degree, bounded in zip(
@@ -158,19 +162,21 @@ def _composed(terms: Indices, move: Move, states: Frame) -> list[Series]:
             if term[: axis + 1] not in known:
                 before = known[term[:axis]]
                 known[term[: axis + 1]] = before * tables[axis][degree] if degree else before
-    return [known[tuple(term)] for term in terms.tolist()]
+    return [move.mean(known[tuple(term)]) for term in terms.tolist()]
 
 
 def _squares(move: Move, now: Indices, then: list[Series]) -> Squares:
-    terms = np.vstack([move.cost.terms, now, *(each.terms for each in then)])
+    terms = np.vstack(
+        [now, *(each.terms for each in (move.cost, *move.quantities.values(), *then))]
+    )
     return Squares.within(terms, move.frame.bounded)
 
 
 def _importance(move: Move, terms: Indices, then: list[Series]) -> Series:
     """For each term of the identity, a rough share of the whole that dropping it would lose."""
-    parts = [move.cost, *then]
+    parts = [move.cost, *move.quantities.values(), *then]
     # The coefficients of a smooth function fall off with the degree.
-    weights = [1.0, *(0.25 ** terms.sum(axis=1))]
+    weights = [*[1.0] * (1 + len(move.quantities)), *(0.25 ** terms.sum(axis=1))]
     sizes = [Series.exact(each.terms, np.abs(each.middle), each.bounded) for each in parts]
     return combine(sizes, np.divide(weights, [each.variation or 1.0 for each in parts]))
 

@@ -45,7 +45,7 @@ def moments(marginal: Marginal, terms: Indices, frame: Frame, system: System) ->
     elif system.periodic.any():
         found = _wrapped(marginal, terms, frame, system)
     else:
-        found = _integrals(marginal, terms, frame, bounds)
+        found = integrals(marginal, terms, frame, bounds)
     if not (np.isfinite(found.radius).all() and found.radius[0] < found.middle[0] / 2):
         raise Unavailable(
             f"it needs the moments of {marginal!r} within the state bounds, and cannot bound "
@@ -72,11 +72,11 @@ def _wrapped(marginal: Marginal, terms: Indices, frame: Frame, system: System) -
     for turn in product(*(np.arange(first, last + 1) for first, last in turns)):
         shift = periods * turn
         moved = replace(frame, centre=frame.centre + shift)
-        total += _integrals(marginal, terms, moved, bounds + shift[:, None])
+        total += integrals(marginal, terms, moved, bounds + shift[:, None])
     return total.widened(_TRUST)
 
 
-def _integrals(marginal: Marginal, terms: Indices, frame: Frame, box: Floats) -> Integrals:
+def integrals(marginal: Marginal, terms: Indices, frame: Frame, box: Floats) -> Integrals:
     """The integrals over `box`, not renormalised."""
     match marginal:
         case Gaussian():
@@ -87,7 +87,7 @@ def _integrals(marginal: Marginal, terms: Indices, frame: Frame, box: Floats) ->
             return at_points(terms, z, marginal.weights[inside], frame.bounded)
         case Mixture():
             parts = zip(marginal.components, marginal.weights, strict=True)
-            weighted = [_integrals(part, terms, frame, box).times(share) for part, share in parts]
+            weighted = [integrals(part, terms, frame, box).times(share) for part, share in parts]
             return reduce(Integrals.__add__, weighted)
         case Uniform():
             sides = np.column_stack([marginal.lower, marginal.upper])
@@ -107,7 +107,7 @@ def _independent(parts: list[Marginal], terms: Indices, frame: Frame, box: Float
     axes = []
     for axis, part in enumerate(parts):
         own = np.arange(terms[:, axis].max() + 1)[:, None]
-        axes.append(_integrals(part, own, frame.axis(axis), box[[axis]])[terms[:, axis]])
+        axes.append(integrals(part, own, frame.axis(axis), box[[axis]])[terms[:, axis]])
     return reduce(Integrals.__mul__, axes)
 
 

@@ -7,24 +7,28 @@ bounds give a box to a control that had none.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import sympy as sp
 
 from ddot_model.errors import Unavailable
 from ddot_model.marginals.gaussian import Gaussian
+from ddot_model.marginals.within import sample_within
 from ddot_model.problem import Problem
 from ddot_model.structure.linear_quadratic import degree, has_degree
 from ddot_model.symbolic.ranges import Range, value_range
 from ddot_model.system import System
-from ddot_model.values import Floats
+from ddot_model.values import Floats, FrozenMapping
+from formulations.landscape.scales import likely_ends
+from formulations.landscape.smoothness import is_stage_data
 from formulations.sos.cases import Case, stage_cases, variable_ranges
 from formulations.sos.effort import Exhausted, can_expand
 from formulations.sos.frame import Frame, fresh_symbol
 from formulations.sos.lifting import lifted
+from formulations.sos.noise import Noise
 from formulations.sos.series import Series
 from formulations.sos.smooth import enclosure
 
@@ -40,7 +44,9 @@ class Move:
     Attributes
     ----------
     successor
-        The next state, scaled as the states are.
+        The next state, scaled as the states are. The variables of any `noise` follow the frame's.
+    quantities
+        For each side constraint that counts this stage, by its place, what it counts.
     constraints
         Each is non-negative on every allowed move. The frame's own box is not among them.
     arguments
@@ -61,61 +67,112 @@ class Move:
     controls: tuple[sp.Expr, ...]
     least_cost: float
     complete: bool
+    quantities: Mapping[int, Series]
+    noise: Noise | None
+
+    def mean(self, series: Series) -> Series:
+        """The mean over the noise of a function of the successor."""
+        return series if self.noise is None else self.noise.mean(series)
 
 
 def state_frame(problem: Problem) -> Frame:
     """The states, scaled by their bounds or else by where the marginals lie."""
     system = problem.system
-    extents = np.array([problem.initial.extent(), problem.goal.extent()])
+    extents = np.array([each.extent() for each in problem.marginals])
+    if problem.target is None:
+        ends = likely_ends(
+            problem, sample_within(problem.initial, system, np.random.default_rng(0), 64)
+        )
+        extents = np.array(
+            [extents[0], ends.mean(axis=0)[:, None] + np.outer(ends.std(axis=0), [-3, 3])]
+        )
     middles, spreads = extents.mean(axis=2), np.diff(extents)[..., 0] / 6
     low, high = (middles - spreads).min(axis=0), (middles + spreads).max(axis=0)
     width = np.where(high > low, high - low, (high - low).max() or 2.0)
     usual = (low + high)[:, None] / 2 + width[:, None] * [-0.5, 0.5]
     box, variables = system.state_bounds, (*system.x, *system.u)
     quadratic = has_degree(system.f, variables, 1) and has_degree([system.L], variables, 2)
-    gaussian = isinstance(problem.initial, Gaussian) and isinstance(problem.goal, Gaussian)
+    gaussian = all(isinstance(each, Gaussian) for each in problem.marginals)
     room = _ROOMY_FOR_GAUSSIANS if gaussian else _ROOMY
     roomy = (np.diff(box)[:, 0] > room * width).all() and not system.periodic.any()
     free = np.isinf(system.control_bounds).all() and system.forbidden == sp.false
-    if quadratic and roomy and free:
+    # Past their first two moments, the ends and the constraints may need the higher degrees.
+    plain = has_degree([problem.terminal], system.x, 2) and not problem.limits
+    if quadratic and roomy and free and plain and all(m.kind != "at-most" for m in problem.matches):
         box = np.full_like(box, np.inf) * [-1, 1]  # the bounds stay, as constraints
     return Frame.of(system.x, box, usual)
 
 
-def stage_moves(system: System, states: Frame, k: int) -> tuple[Move, ...]:
-    """The moves of stage k. Raises `Unavailable` if no polynomial encloses them."""
-    cases, complete = stage_cases(system, k)
+def stage_moves(
+    system: System,
+    states: Frame,
+    k: int,
+    quantities: Mapping[int, sp.Basic] = FrozenMapping(),
+    noise: Noise | None = None,
+) -> tuple[Move, ...]:
+    """The moves of stage k. Raises `Unavailable` if no polynomial encloses them.
+
+    The variables of any `noise` are the last controls of `system`.
+    """
+    cases, complete = stage_cases(system, k, list(quantities.values()))
     moves = []
     for case in cases:
+        if noise and any(each.has(*noise.usual) for each in case.conditions):
+            raise Unavailable("it needs formulas that are smooth in the noise")
+        move = partial(_move, system, states, case, complete, list(quantities), noise)
         try:
-            moves.append(_move(system, states, case, complete, trade=True))
+            moves.append(move(trade=True))
         except Exhausted:
             raise
         except Unavailable:
             # A traded control leaves its bounds in the corners of the box, and the cost may not
             # be smooth out there.
-            moves.append(_move(system, states, case, complete, trade=False))
-    if system.L.has(sp.sign, sp.Heaviside):
+            moves.append(move(trade=False))
+    if not all(is_stage_data(each, system.k) for each in system.L.atoms(sp.sign, sp.Heaviside)):
         return tuple(moves)  # only the cases know that rounding may put a move on the jump
     least = value_range(system.L, variable_ranges(system) | {system.k: (k, k)})[0]
     return tuple(replace(move, least_cost=max(move.least_cost, least)) for move in moves)
 
 
-def _move(system: System, states: Frame, case: Case, complete: bool, trade: bool) -> Move:
-    given = variable_ranges(system)
-    box = given | states.ranges
+def _move(
+    system: System,
+    states: Frame,
+    whole: Case,
+    complete: bool,
+    counted: list[int],
+    noise: Noise | None,
+    trade: bool,
+) -> Move:
+    least_cost, case = value_range(whole.L, variable_ranges(system))[0], whole
+    if noise:  # the coordinates are those of the move under one outcome
+        count, case = len(system.u) - len(noise.laws), whole.substituted(noise.usual)
+        system = replace(system, u=system.u[:count], control_bounds=system.control_bounds[:count])
+    box = variable_ranges(system) | states.ranges
     plain = [u for u in system.u if trade and all(f.diff(u).is_number for f in case.f)]
     box |= {u: _implied_range(u, case, system, box) for u in system.u if u not in plain}
-    least_cost = value_range(case.L, given)[0]
     frame, case, controls = _coordinates(system, states, case, box, trade)
-    frame, formula, arguments = lifted(frame, case.L)
-    enclose = enclosure(frame)
-    cost, successor = enclose(formula), [enclose(f) for f in case.f]
+    frame, formula, arguments = (frame, case.L, ()) if noise else lifted(frame, case.L)
+    enclose, landings = enclosure(frame), [case.f]
+    if noise:
+        traded, with_noise = (
+            dict(zip(system.u, controls, strict=True)),
+            enclosure(frame.joined(noise.frame)),
+        )
+        shifts = [f - f.xreplace(noise.usual) for f in whole.f]
+        shifts = [sp.expand_mul(each) if can_expand(each) else each for each in shifts]
+        noisy = [f + shift.xreplace(traded) for f, shift in zip(case.f, shifts, strict=True)]
+        cost, successor = (
+            noise.mean(with_noise(whole.L.xreplace(traded))),
+            [*map(with_noise, noisy)],
+        )
+        landings = [tuple(f.xreplace(outcome) for f in noisy) for outcome in noise.extremes]
+    else:
+        cost, successor = enclose(formula), [enclose(f) for f in case.f]
 
     constraints = []
-    formulas = (*system.x, *case.f, *controls)
-    limits = np.vstack([system.state_bounds, system.state_bounds, system.control_bounds])
-    for formula, (low, high) in zip(formulas, limits, strict=True):
+    formulas = (*system.x, *(f for landing in landings for f in landing), *controls)
+    limits = np.vstack([*[system.state_bounds] * (1 + len(landings)), system.control_bounds])
+    for formula, (low, high) in dict.fromkeys(zip(formulas, map(tuple, limits), strict=True)):
         least, most = value_range(formula, frame.ranges)
         sides = [enclose(formula) - low] if least < low else []
         sides += [enclose(-formula) + high] if most > high else []
@@ -141,6 +198,8 @@ def _move(system: System, states: Frame, case: Case, complete: bool, trade: bool
         controls=controls,
         least_cost=least_cost,
         complete=complete,
+        quantities=dict(zip(counted, map(enclose, case.quantities), strict=True)),
+        noise=noise,
     )
 
 
@@ -209,7 +268,7 @@ def _coordinates(
         case = case.substituted(solved)
         moved = [sp.expand_mul(y) if can_expand(y) else y for y in case.f]
         moved[row] = linear + w
-        case = Case(tuple(moved), case.L, case.conditions)
+        case = replace(case, f=tuple(moved))
         controls = tuple(each.xreplace(solved) for each in controls)
         rows.remove(row)
         free.remove(u)

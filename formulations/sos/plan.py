@@ -10,7 +10,8 @@ import numpy as np
 from ddot_model.errors import Unavailable
 from ddot_model.problem import Problem
 from formulations.sos.effort import Effort
-from formulations.sos.program import SosProgram, Stages, build_program
+from formulations.sos.program import SosProgram, build_program
+from formulations.sos.stages import Stages, is_steady
 
 #: Estimated seconds up to which a solve counts as cheap.
 CHEAP = 5.0
@@ -89,7 +90,7 @@ class Plan:
     @property
     def _sampled(self) -> bool:
         """Whether the samples take all stages to be like the first, though they are not."""
-        return self.problem.steps > _FEW_STAGES and not self.problem.system.time_invariant
+        return self.problem.steps > _FEW_STAGES and not is_steady(self.problem)
 
     def _fits(self, size: Size, seconds: float, estimate: Callable[[Size], float]) -> bool:
         if estimated_seconds(self._stages.least_blocks(size[0])) > seconds:

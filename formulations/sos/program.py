@@ -1,13 +1,14 @@
 """The whole sum-of-squares program of a problem, before any solver sees it, and its size."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ddot_model.errors import Unavailable
+from ddot_model.ends import SAME_TOTAL
+from ddot_model.features import is_classical
 from ddot_model.problem import Problem
 from ddot_model.symbolic.ranges import value_range
 from ddot_model.values import Floats, Indices
@@ -15,66 +16,40 @@ from formulations.runtime.memory import require_memory
 from formulations.sos.effort import Effort
 from formulations.sos.frame import Frame
 from formulations.sos.inequality import Inequality, inequality, value_terms
-from formulations.sos.integrals import Integrals
+from formulations.sos.integrals import Integrals, nothing
 from formulations.sos.moments import moments
-from formulations.sos.moves import Move, stage_moves, state_frame
+from formulations.sos.moves import Move
+from formulations.sos.stages import Stages
 
 #: An interior-point solver keeps about this many copies of a dense matrix for each block, with
 #: a row and a column for each entry of the block's triangle.
 _COPIES = 7
-_MOST_STAGES = 2_000
-#: The estimated seconds that may go into one stage: its polynomials, and a quadratic v at its next
-#: state.
-_ENCLOSING, _COMPOSING = 1.5, 1.0
-#: Roughly the seconds that SymPy takes over one case.
-_SYMBOLIC = 5e-3
+#: The estimated seconds that may go into a quadratic v at the next state of one stage.
+_COMPOSING = 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class Stages:
-    """The moves of every stage. If they are all alike, `moves` has just one entry."""
+class End(NamedTuple):
+    """The `moments` of a marginal, and its `amount` in units of the mass that moves.
 
-    states: Frame
-    moves: tuple[tuple[Move, ...], ...]
-    steps: int
-    #: Roughly what it takes to build one stage.
-    seconds: float
+    An at-most end has a `sign`: the inequality that bounds its value function on one side.
+    """
 
-    @classmethod
-    def of(cls, problem: Problem, effort: Effort, *, first_only: bool = False) -> "Stages":
-        """With `first_only`, every stage is taken to be like the first: enough to judge sizes."""
-        if problem.steps > _MOST_STAGES:
-            raise Unavailable(f"it needs at most {_MOST_STAGES:,} steps")
-        system, before, moves = problem.system, effort.seconds, []
-        states = state_frame(problem)
-        count = 1 if first_only or system.time_invariant else problem.steps
-        for k in range(count):
-            with effort.at_most(_ENCLOSING):
-                moves.append(stage_moves(system, states, k))
-            effort.seconds += _SYMBOLIC * len(moves[-1])
-            effort.run.require_budget((effort.seconds - before) * count / len(moves))
-        return cls(states, tuple(moves), problem.steps, (effort.seconds - before) / len(moves))
+    moments: Integrals
+    amount: float = 1.0
+    sign: Inequality | None = None
 
-    @property
-    def repeats(self) -> int:
-        return self.steps // len(self.moves)
 
-    @property
-    def all_moves(self) -> list[Move]:
-        return [move for stage in self.moves for move in stage]
+class Limits(NamedTuple):
+    """The side constraints, each as sign * (its quantity's means) <= sign * bound.
 
-    def least_blocks(self, degree: int) -> list[int]:
-        """The sizes of the Gram matrices that `degree` needs at least, without building them."""
-        sizes = []
-        for move in self.all_moves:
-            count, bounded = len(move.frame.symbols), int(move.frame.bounded.sum())
-            order = math.ceil(degree / 2)
-            main, rest = (
-                math.comb(bounded + r, r) + (count - bounded) * math.comb(bounded + r - 1, bounded)
-                for r in (order, max(order - 1, 1))
-            )
-            sizes += [main] + [rest if order > 1 else 1] * (bounded + len(move.constraints))
-        return sizes * self.repeats
+    `at[k]` lists those that count stage k. The solver sees each divided by its size.
+    """
+
+    constraints: list[int]
+    signs: Floats
+    bounds: Floats
+    sizes: Floats
+    at: list[list[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +65,18 @@ class SosProgram:
     terms
         Their basis: one row for each product of Chebyshev polynomials in the scaled `states`.
     stages
-        For each stage, one inequality for each of its smooth cases.
+        For each stage, one inequality for each of its smooth cases. A terminal cost is a stage too.
+    ends, free, fixed
+        The two ends; whether the last is free, so that the last v is 0; and whether the mass that
+        moves is given.
     least_costs
         For each stage, a lower bound on the cost that needs no solver.
     usual_controls
         For each stage, a finite box that holds the controls between states of usual size.
     complete
         Whether the inequalities take account of every forbidden region.
+    classical
+        Whether the problem is that of Theorem 1.
     quicker
         Smaller programs of the same problem, in the order in which to solve them before this one.
     """
@@ -105,19 +85,29 @@ class SosProgram:
     states: Frame
     terms: Indices
     stages: tuple[tuple[Inequality, ...], ...]
-    initial: Integrals
-    target: Integrals
+    ends: tuple[End, End]
+    free: bool
+    fixed: bool
+    limits: Limits
     unit: float
     offsets: Floats
     least_costs: Floats
     usual_controls: Floats
     complete: bool
+    classical: bool
     quicker: tuple["SosProgram", ...] = ()
 
     @cached_property
     def block_sizes(self) -> tuple[int, ...]:
         """The size of every Gram matrix."""
-        return tuple(len(b.basis) for stage in self.stages for each in stage for b in each.blocks)
+        signs = [each.sign for each in self.ends if each.sign]
+        inequalities = [each for stage in self.stages for each in stage] + signs
+        return tuple(len(block.basis) for each in inequalities for block in each.blocks)
+
+    @property
+    def proved(self) -> bool:
+        """Whether the errors of the marginals' moments are bounds."""
+        return all(each.moments.proved for each in self.ends)
 
     @property
     def bounded(self) -> bool:
@@ -146,7 +136,7 @@ def build_program(
     states, moves = stages.states, stages.all_moves
     allowed = _COMPOSING * (degree / 2) ** 2
     with effort.at_most(allowed * len(stages.moves)):
-        terms = value_terms(moves, states, degree)
+        terms = value_terms([*moves, *filter(None, [stages.staying])], states, degree)
     least = np.array([min(move.least_cost for move in stage) for stage in stages.moves])
     offsets = np.where(np.isfinite(least), least, [stage[0].cost.offset for stage in stages.moves])
     unit = max(move.cost.variation for move in moves) or np.abs(offsets).max() or 1.0
@@ -155,22 +145,61 @@ def build_program(
         with effort.at_most(allowed):
             scaled = [replace(move, cost=(move.cost - offset) / unit) for move in stage]
             inequalities.append(tuple(inequality(m, states, terms, affordable) for m in scaled))
-    controls = [_usual_controls(stage, problem.system.control_bounds) for stage in stages.moves]
+    order, bounds = list(stages.order), problem.system.control_bounds
+    controls = {i: _usual_controls(stages.moves[i], bounds) for i in set(order[: problem.steps])}
+    with effort.at_most(allowed):
+        sign = stages.staying and inequality(stages.staying, states, terms, affordable)
     program = SosProgram(
         degree=int(terms.sum(axis=1).max()),
         states=states,
         terms=terms,
-        stages=tuple(inequalities) * stages.repeats,
-        initial=moments(problem.initial, terms, states, problem.system),
-        target=moments(problem.goal, terms, states, problem.system),
+        stages=tuple(inequalities[i] for i in order),
+        ends=(_end(problem, 0, terms, states, sign), _end(problem, 1, terms, states, sign)),
+        free=problem.target is None,
+        fixed=problem.mass_is_fixed,
+        limits=_limits(problem, stages),
         unit=float(unit),
-        offsets=np.tile(offsets, stages.repeats),
-        least_costs=np.tile(least, stages.repeats),
-        usual_controls=np.array(controls * stages.repeats),
+        offsets=offsets[order],
+        least_costs=least[order],
+        usual_controls=np.array([controls[i] for i in order[: problem.steps]]),
+        classical=is_classical(problem),
         complete=all(move.complete for move in moves),
     )
     _require_room(list(program.block_sizes), degree)
     return program
+
+
+def _end(
+    problem: Problem, side: int, terms: Indices, states: Frame, sign: Inequality | None
+) -> End:
+    if side == len(problem.marginals):
+        return End(nothing(terms))
+    match, found = (
+        problem.matches[side],
+        moments(problem.marginals[side], terms, states, problem.system),
+    )
+    amount = match.total / problem.mass
+    if match.exact or (problem.mass_is_fixed and abs(amount - 1) <= SAME_TOTAL):
+        return End(found)
+    return End(found, amount, sign)
+
+
+def _limits(problem: Problem, stages: Stages) -> Limits:
+    at: list[list[int]] = [[] for _ in stages.order]
+    for index, limit in enumerate(problem.limits):
+        for k in limit.stages:
+            at[k].append(index)
+    sizes: dict[int, float] = {}
+    for move in stages.all_moves:
+        for constraint, quantity in move.quantities.items():
+            sizes[constraint] = max(sizes.get(constraint, 0.0), float(quantity.sizes.sum()))
+    return Limits(
+        [each.constraint for each in problem.limits],
+        np.array([float(each.sign) for each in problem.limits]),
+        np.array([each.bound for each in problem.limits]),
+        np.array([sizes[each.constraint] or 1.0 for each in problem.limits]),
+        at,
+    )
 
 
 def _require_room(blocks: list[int], degree: int) -> None:
