@@ -7,6 +7,9 @@ The v[k] are multilinear on the cells of a grid, and their inequality is proved 
 control by interval arithmetic. The transport joins cells of the two marginals by tubes of true
 trajectories. A search supplies the plan behind both, and nothing that it finds is believed. On a
 smooth problem the two sides close like the square of the cells' width.
+
+A target's terminal cost is a constant, which is enclosed by itself. With a free end nothing is
+matched: the last v is the terminal cost, and each cell of the initial marginal has one tube.
 """
 
 import math
@@ -17,21 +20,23 @@ import numpy as np
 import sympy as sp
 
 from ddot_model.errors import ProblemError, Unavailable
-from ddot_model.features import between_points
 from ddot_model.limits import NOTABLE_MASS
+from ddot_model.marginals.simple import Points
+from ddot_model.marginals.within import sample_within
 from ddot_model.problem import Problem
-from ddot_model.symbolic.edges import has_edge
 from formulations.core.formulation import Formulation, Outcome, agree
 from formulations.core.instance import Instance
 from formulations.core.run import Run
+from formulations.grid_bounds.arrival import mean_range
 from formulations.grid_bounds.effort import SECONDS, Effort
 from formulations.grid_bounds.ends import End
 from formulations.grid_bounds.lower.bound import lower_bound
 from formulations.grid_bounds.search.plan import find_plan
 from formulations.grid_bounds.search.seeds import grid_paths, scaled_model
-from formulations.grid_bounds.stages import StageFormulas, stage_formulas
+from formulations.grid_bounds.stages import StageFormulas, all_stages, seams
 from formulations.grid_bounds.upper.bound import Upper, upper_bound
-from formulations.landscape.smoothness import kink
+from formulations.landscape.scales import likely_ends
+from formulations.landscape.smoothness import has_moving_edge, kink_on_a_path, steered_end_cost
 from formulations.results.curve_transport import TrajectoryTransport
 from formulations.results.digits import rounded_outwards
 from formulations.runtime.memory import require_memory
@@ -45,7 +50,10 @@ _ROUNDING_MASS = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class BoundsProgram:
-    """The problem, with the effort to start from and the most that may be spent."""
+    """The problem, with the effort to start from and the most that may be spent.
+
+    For a free end, the second of the `ends` is only a point for the search to start from.
+    """
 
     problem: Problem
     ends: tuple[End, End]
@@ -73,7 +81,10 @@ def build(instance: Instance, run: Run) -> BoundsProgram:
     if run.solver_options:
         raise ProblemError(f"{run.solver} takes no solver options")
     problem, system = instance.continuous, instance.continuous.system
-    ends = End.of(problem.initial, system), End.of(problem.goal, system)
+    if (target := problem.target) is None:
+        starts = sample_within(problem.initial, system, np.random.default_rng(0), 32)
+        target = Points(np.median(likely_ends(problem, starts), axis=0, keepdims=True))
+    ends = End.of(problem.initial, system), End.of(target, system)
     if max(len(each.weights) for each in ends) > _MOST_POINTS:
         raise Unavailable(f"it needs at most {_MOST_POINTS:,} points in a marginal")
     # Where nobody asked for this formulation, the grid's counts were meant for others.
@@ -86,8 +97,7 @@ def build(instance: Instance, run: Run) -> BoundsProgram:
         seconds = min(SECONDS, run.budget, (run.time_limit or math.inf) / 3)
         first, most = (Effort.within(problem, share * seconds) for share in (_FIRST_SHARE, 1))
         run.require_budget(first.seconds(problem) + 0.03 * problem.steps)
-    stages = tuple(stage_formulas(system, k) for k in range(problem.steps))
-    return BoundsProgram(problem, ends, stages, first, most)
+    return BoundsProgram(problem, ends, all_stages(problem), first, most)
 
 
 def solve(program: BoundsProgram, run: Run) -> _Answer:
@@ -114,18 +124,43 @@ def _bounded(program: BoundsProgram, effort: Effort, run: Run) -> _Answer:
     seeds = run.computations.once(
         ("grid-bounds", problem, nodes), lambda: grid_paths(problem, sites, nodes, run)
     )
-    rough = kink(system) is not None or has_edge(system.L) or system.L.has(sp.Abs, sp.Max, sp.Min)
+    costs = sp.Tuple(system.L, steered_end_cost(problem))
+    rough = kink_on_a_path(problem) is not None or has_moving_edge(system, *costs)
+    rough |= any(each.has(*system.x, *system.u) for each in costs.atoms(sp.Abs, sp.Max, sp.Min))
     plan = find_plan(model, sites, seeds, rough, run.should_stop)
     if plan is None:
         return _Answer(-math.inf, Upper(math.inf, math.inf, 1.0), effort)
     run.progress("upper bound")
-    upper = upper_bound(plan, sites, program.stages)
-    if rough and seeds is not None and between_points(problem):
-        other = upper_bound(plan.of_seeds(seeds), sites, program.stages)
+    upper = upper_bound(plan, sites, program.stages, seams(problem))
+    if rough and seeds is not None and not any(each.spread for each in program.ends):
+        other = upper_bound(plan.of_seeds(seeds), sites, program.stages, seams(problem))
         upper = other if other.bound < upper.bound else upper
-    return _Answer(
+    found = _Answer(
         lower_bound(plan, program.ends, program.stages, effort.cells, run), upper, effort
     )
+    return (
+        found
+        if problem.target is None or problem.terminal_cost is None
+        else _arrived(program, found)
+    )
+
+
+def _arrived(program: BoundsProgram, found: _Answer) -> _Answer:
+    """With the terminal cost of the target."""
+    problem, upper = program.problem, found.upper
+    low, high = mean_range(problem.terminal, program.ends[1], found.effort.cells)
+    if (curves := upper.curves) is not None:
+        curves = replace(
+            curves,
+            costs=curves.costs + problem.final_cost(problem.system.wrap(curves.states[:, -1])),
+        )
+    upper = upper._replace(
+        bound=math.nextafter(upper.bound + high, math.inf),
+        routed=math.nextafter(upper.routed + high, math.inf),
+        curves=curves,
+        allowance=upper.allowance + (1e-12 * abs(high) if math.isfinite(high) else 0.0),
+    )
+    return _Answer(math.nextafter(found.lower + low, -math.inf), upper, found.effort)
 
 
 def certify(instance: Instance, program: BoundsProgram, answer: _Answer, run: Run) -> Outcome:
@@ -133,7 +168,9 @@ def certify(instance: Instance, program: BoundsProgram, answer: _Answer, run: Ru
     diagnostics = {"cells": float(math.prod(answer.effort.cells)), "stranded_mass": upper.stranded}
     if math.isinf(lower) and not run.should_stop():
         warnings.append("no lower bound: no floor under the cost could be proved on some cells")
-    if math.isinf(upper.bound) and upper.stranded <= NOTABLE_MASS:
+    if math.isinf(upper.routed) and upper.stranded <= NOTABLE_MASS:
+        warnings.append("no upper bound: no ceiling over the terminal cost could be proved")
+    elif math.isinf(upper.bound) and upper.stranded <= NOTABLE_MASS:
         diagnostics["upper_without_stranded"] = upper.routed
         warnings.append(
             f"no upper bound: a mass of {upper.stranded:.2g} is stranded, with no proved route; "
@@ -166,6 +203,14 @@ FORMULATION = Formulation(
     build=build,
     solve=solve,
     certify=certify,
-    supports=("dynamics", "state-bounds", "control-bounds", "forbidden", "periodic"),
+    supports=(
+        "dynamics",
+        "state-bounds",
+        "control-bounds",
+        "forbidden",
+        "periodic",
+        "terminal-cost",
+        "free-end",
+    ),
     optional=True,
 )

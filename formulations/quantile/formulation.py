@@ -9,7 +9,8 @@ If it is supermodular, t is paired with 1 - t. The same trajectories give two mo
     D2  the cost of the feedback law u_k(x) that follows them, run through the true dynamics
     K   <initial, phi> - <target, psi>, where dphi = dc/dx dx and dpsi = -dc/dy dy
 
-Modularity is tested on samples and c is found by search, so the value is an estimate.
+Modularity is tested on samples and c is found by search, so the value is an estimate. A terminal
+cost adds its mean over the target to each figure.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +31,7 @@ from formulations.core.trajectories import Trajectories
 from formulations.landscape.jumps import special_at_rest
 from formulations.landscape.scales import Scales
 from formulations.landscape.wells import find_wells
+from formulations.quantile.arrival import mean_terminal_cost
 from formulations.quantile.family import Family, gauss_rule, no_trajectory, quadrature_error, trace
 from formulations.quantile.feedback_law import FeedbackLaw
 from formulations.quantile.modularity import NEEDS, gain_from_swaps, pairs_upwards
@@ -130,6 +132,7 @@ def certify(instance: Instance, program: QuantileProgram, answer: _Answer, run: 
     error += saving
 
     warnings, figures, law = [], {}, None
+    arrival, doubt = mean_terminal_cost(problem, program.pairing)
     if stranded:
         warnings.append(f"a mass of {stranded:.2g} in the tails has no trajectory, and is dropped")
     if program.pairing.splits_atoms:
@@ -139,12 +142,13 @@ def certify(instance: Instance, program: QuantileProgram, answer: _Answer, run: 
         law, by_feedback = _feedback(problem, family, answer, program.steering.width, resolved)
         by_potentials = _dual_value(program.steering, family, resolved)
         found = {"M": value, "D2": by_feedback, "K": by_potentials}
-        figures = {name: each for name, each in found.items() if each is not None}
-    curves = Trajectories(paths.states[..., None], paths.controls, weights, paths.costs)
+        figures = {name: each + arrival for name, each in found.items() if each is not None}
+    costs = paths.costs + problem.final_cost(paths.states[:, -1:])
+    curves = Trajectories(paths.states[..., None], paths.controls, weights, costs)
     return Outcome(
         kind="estimate",
-        value=value,
-        error=error,
+        value=value + arrival,
+        error=error + doubt + 1e-9 * abs(arrival),
         iterations=family.rounds if family else None,
         warnings=tuple(warnings),
         diagnostics=figures,
@@ -218,6 +222,6 @@ FORMULATION = Formulation(
     solve=solve,
     certify=certify,
     too_costly=too_costly,
-    supports=("dynamics", "state-bounds", "control-bounds", "forbidden"),
+    supports=("dynamics", "state-bounds", "control-bounds", "forbidden", "terminal-cost"),
     optional=True,
 )

@@ -28,7 +28,7 @@ from formulations.sos.cases import Case, stage_cases, variable_ranges
 from formulations.sos.effort import Exhausted, can_expand
 from formulations.sos.frame import Frame, fresh_symbol
 from formulations.sos.lifting import lifted
-from formulations.sos.noise import Noise
+from formulations.sos.noise import NOT_SMOOTH, Noise
 from formulations.sos.series import Series
 from formulations.sos.smooth import enclosure
 
@@ -118,7 +118,7 @@ def stage_moves(
     moves = []
     for case in cases:
         if noise and any(each.has(*noise.usual) for each in case.conditions):
-            raise Unavailable("it needs formulas that are smooth in the noise")
+            raise Unavailable(NOT_SMOOTH)
         move = partial(_move, system, states, case, complete, list(quantities), noise)
         try:
             moves.append(move(trade=True))

@@ -21,12 +21,15 @@ from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.placing import noise_mean
 from ddot_model.problem import Problem
 from ddot_model.values import Floats
+from formulations.sos.branches import KINKED
 from formulations.sos.frame import Frame
 from formulations.sos.integrals import Integrals
 from formulations.sos.moments import integrals
 from formulations.sos.series import EPS, Series, collect
 
 _MOST_EXTREMES, _NODES, _MOST_OUTCOMES = 8, 9, 81
+#: Which branch of a formula applies would depend on the outcome, which moments do not show.
+NOT_SMOOTH = "it needs formulas that are smooth in the noise"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,10 @@ class Noise:
         system, (symbols, laws) = problem.disturbed, zip(*problem.noise.items(), strict=True)
         if system.periodic.any():
             raise Unavailable("with noise it needs states that are not periodic")
-        walled = np.isfinite(system.state_bounds).any(axis=1)
+        for part in sp.Tuple(*system.f, system.L).find(lambda part: isinstance(part, KINKED)):
+            if part.has(*symbols):
+                raise Unavailable(NOT_SMOOTH)
+        walled = [np.isfinite(each).any() for each in system.state_bounds]
         usual, sides = {}, []
         for w, law in problem.noise.items():
             moved = [

@@ -148,7 +148,7 @@ def build_program(
     order, bounds = list(stages.order), problem.system.control_bounds
     controls = {i: _usual_controls(stages.moves[i], bounds) for i in set(order[: problem.steps])}
     with effort.at_most(allowed):
-        sign = stages.staying and inequality(stages.staying, states, terms, affordable)
+        sign = inequality(stages.staying, states, terms, affordable) if stages.staying else None
     program = SosProgram(
         degree=int(terms.sum(axis=1).max()),
         states=states,

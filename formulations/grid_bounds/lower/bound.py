@@ -3,6 +3,7 @@
     v[k](x) <= L(x, u) + v[k + 1](f(x, u))
 
 at every allowed (x, u). The last function comes from the plan, and the others are swept from it.
+With a free end it is 0, and the sweep is dynamic programming from below.
 """
 
 import math
@@ -37,8 +38,8 @@ def lower_bound(
 ) -> float:
     """The bound from about so many `cells` along each state."""
     system, model, (used, weights) = plan.model.system, plan.model, _trusted(plan)
-    first, last = (each.edges(cells) for each in ends)
-    initial, target = ends[0].moments(first), ends[1].moments(last)
+    first = ends[0].edges(cells)
+    initial = ends[0].moments(first)
     controls = plan.paths.controls[used]
     costs = model.values(plan.paths.states[used, :-1], controls)[0]
     size = float(weights @ np.abs(costs).sum(axis=1)) or model.cost_scale
@@ -47,8 +48,15 @@ def lower_bound(
     scale = np.where(scale > 1e-3 * model.control_scale, scale, model.control_scale)
 
     values = plan.matching.terminal[plan.heads[used]]
-    known = Tangents.of(plan, used, model.steps, values, size)
-    final = proved = _last_function(known, last, target.mass, tolerance, _HIGHEST * size)
+    if model.free:
+        last = [np.union1d(each, np.clip(0.0, *each)) for each in system.state_bounds]
+        nothing = at_corners(np.zeros([len(each) for each in last]))
+        proved, arrival = Pieces.below(last, nothing, system.periodic), 0.0
+    else:
+        target = ends[1].moments(last := ends[1].edges(cells))
+        known = Tangents.of(plan, used, model.steps, values, size)
+        proved = _last_function(known, last, target.mass, tolerance, _HIGHEST * size)
+        arrival = least_integral(proved, target, -1)
     for k in reversed(range(model.steps)):
         if run.should_stop():
             return -math.inf
@@ -63,20 +71,20 @@ def lower_bound(
         wanted = np.ones(advice.shape[1:], dtype=bool) if k else initial.mass > 0
         corners = sweep.corners(edges, wanted, advice)
         # A plane through a steep cell can dive far below anything that the Bellman equation allows.
-        floor = _least_cost(system, k) + proved.least
+        floor = _least_cost(system, stages[k]) + proved.least
         floor -= 4 * EPSILON * abs(floor)
         corners[:, corners.min(axis=0) < floor - size] = floor
         corners = joined_corners(corners, system.periodic) if k else corners
         proved = Pieces.below(edges, corners, system.periodic)
-    bound = _least_integral(proved, initial, 1) + _least_integral(final, target, -1)
+    bound = least_integral(proved, initial, 1) + arrival
     return bound - 2 * EPSILON * abs(bound)
 
 
-def _least_cost(system: System, k: int) -> float:
-    """At most the cost of any step at stage k."""
+def _least_cost(system: System, stage: StageFormulas) -> float:
+    """At most the cost of any step at this stage."""
     sides = map(tuple, np.vstack([system.state_bounds, system.control_bounds]))
     box = dict(zip((*system.x, *system.u), sides, strict=True))
-    return value_range(system.L, box | {system.k: (k, k)})[0]
+    return value_range(stage.cost, box)[0]
 
 
 def _last_function(
@@ -101,7 +109,7 @@ def _trusted(plan: Plan) -> tuple[Indices, Floats]:
     return used, plan.matching.masses[used] / plan.matching.masses[used].sum()
 
 
-def _least_integral(function: Pieces, moments: Moments, sign: int) -> float:
+def least_integral(function: Pieces, moments: Moments, sign: int) -> float:
     """At most the integral of sign * function. A barred cell counts as the highest other."""
     found = function.coefficients.reshape(*moments.mass.shape, 4)
     held, known, n = moments.mass > 0, np.isfinite(found[..., 0]), moments.mass.ndim

@@ -18,7 +18,8 @@ class Model:
     """A system with the typical sizes of its states, its controls and a trajectory's cost.
 
     Arrays of states and controls have the axes (trajectory, stage, variable). What is computed
-    from them has the trajectory and the stage as its last two axes.
+    from them has the trajectory and the stage as its last two axes. If the end is `free`, no
+    trajectory heeds its goal.
     """
 
     system: System
@@ -26,6 +27,7 @@ class Model:
     state_scale: Floats
     control_scale: Floats
     cost_scale: float
+    free: bool = False
 
     @property
     def scale(self) -> Floats:

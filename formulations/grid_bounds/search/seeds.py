@@ -13,6 +13,7 @@ from formulations.core.run import Run
 from formulations.grid_bounds.ends import Sites
 from formulations.grid_bounds.search.model import Model
 from formulations.grid_bounds.search.steering import Paths
+from formulations.grid_bounds.stages import searched_system
 from formulations.results.grid_transport import GridTransport
 from formulations.solvers.multiscale.solver import solve_multiscale
 
@@ -38,7 +39,10 @@ def grid_paths(problem: Problem, ends: tuple[Sites, Sites], nodes: int, run: Run
         return None
     curves = GridTransport(instance, (), answer.flow).trajectories()
     assert curves is not None
-    return Paths.guessed(curves.states, curves.controls) if len(curves.weights) else None
+    stay = [(0, 0), (0, int(problem.target is None)), (0, 0)]
+    if not len(curves.weights):
+        return None
+    return Paths.guessed(*(np.pad(each, stay, "edge") for each in (curves.states, curves.controls)))
 
 
 def at_rest(system: System) -> Floats:
@@ -66,7 +70,8 @@ def shaken(model: Model, paths: Paths, rng: np.random.Generator) -> Paths:
 
 def scaled_model(problem: Problem, ends: tuple[Sites, Sites]) -> Model:
     """The model, with scales from the marginals and from what it takes to cross between them."""
-    system, steps, (low, high) = problem.system, problem.steps, _hull(ends, _BULK)
+    system, free, (low, high) = searched_system(problem), problem.target is None, _hull(ends, _BULK)
+    steps = problem.steps + free
     room, spans = np.diff(system.state_bounds).ravel(), high - low
     otherwise = np.minimum(room, spans.max() or np.abs(high).max() or 1.0)
     states = np.where(spans > 1e-3 * otherwise, spans, otherwise)
@@ -86,7 +91,12 @@ def scaled_model(problem: Problem, ends: tuple[Sites, Sites]) -> Model:
     costs = costs[np.isfinite(costs)]
     spread = float(np.abs(costs - np.median(costs)).mean()) if len(costs) else 0.0
     return Model(
-        system, steps, states, controls, steps * (spread or np.abs(costs).max(initial=0) or 1.0)
+        system,
+        steps,
+        states,
+        controls,
+        steps * (spread or np.abs(costs).max(initial=0) or 1.0),
+        free,
     )
 
 

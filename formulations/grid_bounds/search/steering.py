@@ -120,7 +120,7 @@ def _merit(model: Model, x: Floats, u: Floats, goals: Floats, margin: float) -> 
     rows = np.nan_to_num(rows + margin, nan=-1.0)
     rows[~model.steered, :, 0] = -1.0
     defects = model.system.difference(np.moveaxis(ends, 0, -1), x[:, 1:])
-    misses = model.system.difference(x[:, -1], goals)
+    misses = model.system.difference(x[:, -1], x[:, -1] if model.free else goals)
     penalties = _STIFFNESS * (rows.clip(0) ** 2).sum(axis=(0, 2))
     penalties += _PULL * ((misses / model.state_scale) ** 2).sum(axis=1)
     return _Merit(costs.sum(axis=1) + model.cost_scale * penalties / 2, defects, rows, misses)
@@ -145,7 +145,7 @@ def _step(model: Model, paths: Paths, merit: _Merit, damping: Floats, weights: F
     )
     unit = model.cost_scale
     pull, metric = _PULL * unit / model.state_scale**2, unit / model.steps / model.scale**2
-    return newton_step(problem, _STIFFNESS * unit, pull, metric, damping)
+    return newton_step(problem, _STIFFNESS * unit, pull * (not model.free), metric, damping)
 
 
 def _advance(

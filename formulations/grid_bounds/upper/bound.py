@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddot_model.values import Floats, Indices
+from ddot_model.values import Floats, Indices, Mask
 from formulations.core.trajectories import Trajectories
 from formulations.grid_bounds.arithmetic.intervals import EPSILON
 from formulations.grid_bounds.ends import Sites
 from formulations.grid_bounds.search.plan import Plan
 from formulations.grid_bounds.search.steering import MARGIN, Paths, gains, steer
-from formulations.grid_bounds.stages import StageFormulas, seamless
+from formulations.grid_bounds.stages import StageFormulas
 from formulations.grid_bounds.upper.tubes import Costs, Tubes, tube_costs
 
 #: Each further attempt at a tube keeps further from the constraints: (margin, caution).
@@ -45,14 +45,16 @@ class Upper(NamedTuple):
     allowance: float = 0.0
 
 
-def upper_bound(plan: Plan, ends: tuple[Sites, Sites], stages: Sequence[StageFormulas]) -> Upper:
+def upper_bound(
+    plan: Plan, ends: tuple[Sites, Sites], stages: Sequence[StageFormulas], seams: Mask
+) -> Upper:
     """Prove the pairs that the plan uses. If some fail, match again without them."""
     count, n = plan.paths.states.shape[::2]
     costs = Costs(np.zeros(count), np.zeros((count, 2 * n)), np.full(count, np.inf))
     tried, paths = ~plan.paths.feasible, Paths(*(each.copy() for each in plan.paths))
     for left in range(_ROUNDS, -1, -1):
         fresh = plan.used[~tried[plan.used]]
-        _prove(plan, ends, stages, fresh, paths, costs)
+        _prove(plan, ends, stages, seams, fresh, paths, costs)
         tried[fresh], proved = True, np.isfinite(costs.error)
         if proved[plan.used].all() or plan.should_stop():
             break
@@ -64,13 +66,13 @@ def _prove(
     plan: Plan,
     ends: tuple[Sites, Sites],
     stages: Sequence[StageFormulas],
+    seams: Mask,
     rows: Indices,
     paths: Paths,
     costs: Costs,
 ) -> None:
     """Fill in the `costs` of these rows, and their `paths` if those have to be moved."""
     model, system = plan.model, plan.model.system
-    seams = np.array([wraps and not seamless(system, i) for i, wraps in enumerate(system.periodic)])
     starts, goals = (np.stack([each.low, each.high], axis=1) for each in ends)
     size = max(200, _NUMBERS_AT_ONCE // (len(system.x) * (model.steps + 3)))
     for margin, caution in _ATTEMPTS:
@@ -83,7 +85,7 @@ def _prove(
                 own = steer(model, own, start.mean(1), goal.mean(1), plan.should_stop, 12, margin)
             step = gains(model, own, goal.mean(1), margin, caution)
             tubes = Tubes(own.states, own.controls, step.feedback, step.aim, start, goal)
-            found = tube_costs(system, stages, seams, tubes)
+            found = tube_costs(system, stages, seams, tubes, model.free)
             for column, values in zip((*paths, *costs), (*own, *found), strict=True):
                 column[part] = values
         rows = rows[np.isinf(costs.error[rows]) & paths.feasible[rows]]
@@ -120,7 +122,10 @@ def _totalled(plan: Plan, ends: tuple[Sites, Sites], paths: Paths, costs: Costs)
     bound = routed + charge if negligible and all(map(_keeps_points, ends, gaps)) else math.inf
     own = paths.take(used)
     plain = plan.model.values(own.states[:, :-1], own.controls)[0].sum(axis=1)
-    curves = Trajectories(own.states, own.controls, masses / masses.sum(), plain)
+    steps = plan.model.steps - plan.model.free
+    curves = Trajectories(
+        own.states[:, : steps + 1], own.controls[:, :steps], masses / masses.sum(), plain
+    )
     return Upper(bound, routed, min(stranded, 1.0), curves, _ALLOWANCE * size)
 
 

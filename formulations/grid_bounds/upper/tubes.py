@@ -8,6 +8,7 @@ where w is a small correction, in a box W. Affine forms in (x[0], y, w) enclose 
 trajectories at once. If x[steps] - y - w lies in W on all of them, and the dynamics are continuous
 there, then w -> y + w - x[steps] maps W into itself. By Brouwer's theorem it has a fixed point,
 and with that w the trajectory ends at y exactly. So the dynamics are never solved for a control.
+A free end has no y to reach, and needs no such point.
 """
 
 from collections.abc import Sequence
@@ -50,7 +51,9 @@ class Costs(NamedTuple):
     error: Floats
 
 
-def tube_costs(system: System, stages: Sequence[StageFormulas], seams: Mask, tubes: Tubes) -> Costs:
+def tube_costs(
+    system: System, stages: Sequence[StageFormulas], seams: Mask, tubes: Tubes, free: bool
+) -> Costs:
     """`seams` marks the periodic states whose ends a tube may not straddle."""
     count, n = len(tubes.states), len(system.x)
     costs = Costs(np.zeros(count), np.zeros((count, 2 * n)), np.full(count, np.inf))
@@ -58,7 +61,7 @@ def tube_costs(system: System, stages: Sequence[StageFormulas], seams: Mask, tub
     for _ in range(_TRIES):
         with np.errstate(all="ignore"):
             cost, allowed, needed = _followed(system, stages, seams, tubes.take(rows), room)
-        closed = (needed <= room).all(axis=1)
+        closed = (needed <= room).all(axis=1) | free
         proved, terms = allowed & closed, cost.padded(max(len(cost.terms), 2 * n), len(rows))
         error = (cost.error + np.abs(terms[2 * n :]).sum(axis=0)) * (1 + 1e-12)
         found = np.broadcast_to(cost.centre, len(rows)), terms[: 2 * n].T, error

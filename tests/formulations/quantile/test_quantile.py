@@ -174,3 +174,24 @@ def test_a_light_point_with_no_trajectory_is_not_dropped():
     problem = line(Points([-5, 0], [1e-11, 1]), Points([1]), u=(-1, 1))
     with pytest.raises(ddot.Unavailable, match="found none from -5 to 1"):
         ddot.solve(problem, "quantile")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("terminal", "mean"),
+    [("x^4", 16 + 6 * 4 * 4 + 3 * 16), ("piecewise(x > 2.3, 1, 0)", 0.44038230763)],
+)
+def test_a_terminal_cost_adds_its_mean_over_the_target(terminal, mean):
+    problem = ddot.Problem(
+        states={"x": (-np.inf, np.inf)},
+        controls={"u": (-np.inf, np.inf)},
+        dynamics={"x": "x + u"},
+        cost="u^2",
+        terminal_cost=terminal,
+        steps=2,
+        initial=ddot.Gaussian(0, 1),
+        target=ddot.Gaussian(2, 4),
+    )
+    found = ddot.solve(problem, "quantile")
+    assert abs(found.value - 2.5 - mean) <= found.error < 1e-3 * mean
+    assert found.diagnostics["K"] == pytest.approx(found.value, rel=1e-6)
