@@ -19,6 +19,8 @@ DEFAULT_ANSWER = "default"
 #: An estimate is taken to lie within this many of its errors of the optimum.
 ERROR_FACTOR = 3
 DEFAULT_TOL = 1e-6
+#: A solver's own value may lie this far outside its certified bounds, relative, without a fault.
+_SOLVER_NOISE = 1e-7
 
 
 class _Choice(NamedTuple):
@@ -76,7 +78,9 @@ def _best_value(found: Sequence[Evidence], lower: float, upper: float) -> _Choic
     # A method can miss a cheap transport, but not invent one, so the lower of two values wins.
     for other in sorted(offers, key=lambda each: each.value, reverse=True):
         distance = abs(other.value - best.value)
-        proved_cheaper = other is not best and other.upper < best.value - ERROR_FACTOR * best.error
+        if distance <= _SOLVER_NOISE * abs(best.value):
+            continue
+        proved_cheaper = other.upper < best.value - ERROR_FACTOR * best.error
         if proved_cheaper or distance > ERROR_FACTOR * (best.error + other.error):
             winner = min(choice.source, other, key=lambda each: each.value)
             note = (
@@ -86,7 +90,7 @@ def _best_value(found: Sequence[Evidence], lower: float, upper: float) -> _Choic
             choice = _Choice(winner, winner.value, max(choice.error, distance), (note,))
     value, notes = min(max(choice.value, lower), upper), choice.warnings
     shift = abs(value - choice.value)
-    if shift > ERROR_FACTOR * choice.error + 1e-7 * abs(value):
+    if shift > ERROR_FACTOR * choice.error + _SOLVER_NOISE * abs(value):
         notes += (f"{choice.source.method} gives {choice.value:.6g}, which the bounds rule out",)
     error = min(max(choice.error, shift), max(value - lower, upper - value))
     return _Choice(choice.source, value, error, notes)

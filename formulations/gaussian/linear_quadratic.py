@@ -5,10 +5,11 @@
 
 The pair cost c is that of the problem without bounds or regions, which is a quadratic form. So
 the optimum is a lower bound, and it is the problem's own if its trajectories are admissible.
+A terminal cost is added to the columns of c, and `spare` deals with ends that are only limits.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -24,8 +25,9 @@ from formulations.gaussian.admissible import broken_constraint, forbidden_point,
 from formulations.gaussian.atoms import Cloud, cloud_of, point_count, summing_to_one
 from formulations.gaussian.certificate import allowance_at_zero
 from formulations.gaussian.groups import Group, Pins
-from formulations.gaussian.matching import Pair, match
+from formulations.gaussian.matching import Pair
 from formulations.gaussian.pair_costs import PairCosts, pair_costs
+from formulations.gaussian.spare import Rooms, match_within, rooms_of, shortage
 from formulations.gaussian.stages import EPS, matrices_of
 from formulations.gaussian.steering import Paths, Steering, steering
 from formulations.results.curve_transport import TrajectoryTransport
@@ -43,7 +45,10 @@ _UNDECIDED = (
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """One transport LP for each of the `groups`; None if their masses do not balance."""
+    """One transport LP for each of the `groups`; None if their masses do not balance.
+
+    `final` is the terminal cost of each target, which the error of the `costs` covers too.
+    """
 
     initial: Cloud
     target: Cloud
@@ -51,6 +56,8 @@ class Program:
     costs: PairCosts
     pins: Pins
     groups: list[Group] | None
+    final: Floats
+    rooms: Rooms
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +71,13 @@ class Answer:
 
 def check(instance: Instance) -> None:
     """Raise `Unavailable` unless the problem is linear-quadratic between finitely many points."""
-    _counts(instance.continuous)
-    matrices_of(instance.continuous)
+    problem = instance.continuous
+    _counts(problem)
+    matrices_of(problem)
+    if not problem.mass_is_fixed:
+        raise Unavailable("with two ends that are limits it needs `moved`, the mass that moves")
+    if problem.forbidden and not all(each.exact for each in problem.matches):
+        raise Unavailable("with an end that is a limit (at-most) it needs no forbidden region")
 
 
 def too_costly(instance: Instance) -> str | None:
@@ -88,24 +100,35 @@ def build(instance: Instance, run: Run) -> Program:
         if not found.reach.resolved:
             raise Unavailable("the controls move some direction too weakly for double precision")
         costs, pins = pair_costs(found, initial, target), Pins.of(found, initial, target)
-    groups = pins.groups()
+        rooms, final = rooms_of(problem), np.zeros(len(target.points))
+        if len(found.reach.pinned) and rooms != (1, 1):
+            raise Unavailable("with spare mass it needs controls that can join any two points")
+        if problem.has_terminal_cost:
+            final += problem.final_cost(target.points)
+        if not np.isfinite(final).all():
+            raise Unavailable(
+                "it needs a terminal cost that is finite at every point of the target"
+            )
+    error = float(max(rooms)) * (costs.error + 8 * EPS * float(target.weights @ np.abs(final)))
+    costs, groups = replace(costs, error=error), pins.groups()
     pairs = max((len(each.sources) * len(each.targets) for each in groups or ()), default=0)
     numbers = (len(initial.points) + len(target.points)) * problem.steps * len(found.units)
     require_memory(_BYTES_PER_PAIR * pairs + 48 * numbers, "the transport LP", "use fewer points")
-    return Program(initial, target, found, costs, pins, groups)
+    return Program(initial, target, found, costs, pins, groups, final, rooms)
 
 
 def solve(program: Program, run: Run) -> Answer:
     if run.solver_options:
         raise ProblemError("network-simplex takes no solver options")
-    if program.groups is None:
+    if program.groups is None or min(program.rooms) < 1:
         return Answer()
     plan, lower, upper = {}, Fraction(0), Fraction(0)
     for group in program.groups:
         a = summing_to_one([program.initial.shares[i] for i in group.sources])
         b = summing_to_one([program.target.shares[j] for j in group.targets])
         costs = program.costs.between(group.sources, group.targets)
-        found = match(costs, a, b, program.costs.error, run)
+        costs += program.final[group.targets]
+        found = match_within(costs, a, b, program.rooms, program.costs.error, run)
         lower, upper = lower + group.supply * found.lower, upper + group.supply * found.upper
         for (i, j), mass in found.plan.items():
             plan[int(group.sources[i]), int(group.targets[j])] = group.supply * mass
@@ -114,13 +137,16 @@ def solve(program: Program, run: Run) -> Answer:
 
 def certify(instance: Instance, program: Program, answer: Answer, run: Run) -> Outcome:
     problem, error = instance.continuous, program.costs.error
-    if witness := forbidden_point(problem, program.initial, program.target):
+    witness = shortage(problem, program.rooms)
+    if witness := witness or forbidden_point(problem, program.initial, program.target):
         return Outcome(witness=witness)
-    if not answer.plan:
+    if program.groups is None:
         witness = program.pins.witness()
         return Outcome(witness=witness, warnings=() if witness else (_UNDECIDED,))
     lower = answer.lower - error - 2 * EPS * abs(answer.lower)
     upper = answer.upper + error + 2 * EPS * abs(answer.upper)
+    if not answer.plan:
+        return Outcome(lower, lower)
 
     sources, targets = np.array(list(answer.plan)).T
     masses = np.array(list(answer.plan.values()), dtype=np.float64)
@@ -164,7 +190,8 @@ def _curves(
     )
     first, last = program.initial.points[sources, None], program.target.points[targets, None]
     states = np.concatenate([first, z[:, 1:, :n], last], axis=1)
-    return Trajectories(states, z[:, :, n:], masses, np.einsum("kij,kij->j", Z, stages.W @ Z))
+    costs = np.einsum("kij,kij->j", Z, stages.W @ Z) + program.final[targets]
+    return Trajectories(states, z[:, :, n:], masses, costs)
 
 
 FORMULATION = Formulation(
@@ -177,6 +204,13 @@ FORMULATION = Formulation(
     solve=solve,
     certify=certify,
     too_costly=too_costly,
-    supports=("dynamics", "state-bounds", "control-bounds", "forbidden"),
+    supports=(
+        "dynamics",
+        "state-bounds",
+        "control-bounds",
+        "forbidden",
+        "terminal-cost",
+        "at-most",
+    ),
     optional=True,
 )

@@ -46,7 +46,8 @@ class Events:
     def of(cls, chances: list[Chance]) -> "Events":
         owner = np.repeat(np.arange(len(chances)), [len(each.stages) for each in chances])
         stage = np.array([k for each in chances for k in each.stages], dtype=np.intp)
-        return cls(chances, owner, stage, np.array([x for each in chances for x in each.rows]))
+        rows = np.concatenate([each.rows for each in chances] or [np.zeros((0, 1))])
+        return cls(chances, owner, stage, rows)
 
     @property
     def allowed(self) -> Floats:

@@ -14,7 +14,7 @@ from ddot_model.errors import Unavailable
 from ddot_model.values import Floats, Mask
 from formulations.core.formulation import premise
 from formulations.gaussian.priced.policy import Law, rolled, target_axes
-from formulations.gaussian.priced.task import Multipliers, Task
+from formulations.gaussian.priced.task import Multipliers, Task, is_convex
 from formulations.gaussian.riccati import Sweep, closed_loop, sweep
 from formulations.gaussian.stages import one_thread, positive
 from formulations.gaussian.steering import first_guess
@@ -77,7 +77,7 @@ def _guess(origin: Task) -> Guess:
         raise Unavailable(_UNBOUNDED)
     if swept[1].any() and task.entropy:
         raise Unavailable(_ENDLESS_ENTROPY)
-    if not len(task.bounds):  # a limit might tell an idle control from those that stand in for it
+    if swept[1].any() and _idle_in_limits(task, multipliers, penalty, swept[1], sizes):
         origin = replace(origin, stages=origin.stages.without(swept[1], price))
     for _ in range(2):
         multipliers = _aimed(task, multipliers, swept[0])
@@ -97,6 +97,23 @@ def _guess(origin: Task) -> Guess:
 def _swept(task: Task, multipliers: Multipliers, sizes: Floats) -> tuple[Sweep, Mask] | None:
     W, d = task.priced(multipliers), task.stages.d
     return sweep(replace(task.stages, W=W[:-1]), W[-1, :d, :d], sizes)
+
+
+def _idle_in_limits(
+    task: Task, multipliers: Multipliers, penalty: Multipliers, idle: Mask, sizes: Floats
+) -> bool:
+    """Whether no limit can tell the `idle` controls from those that stand in for them."""
+    if not len(task.bounds):
+        return True
+    if not all(is_convex(C[:, 1:, 1:]).all() for C in (task.stages.W, task.terms.forms)):
+        return False
+    # Convex forms cannot cancel each other, and at uneven prices linear ones do not either.
+    slopes = task.by_limit(np.abs(task.terms.forms[:, 0, 1:]) @ sizes[0, 1:])
+    cost = sizes[0] @ np.abs(task.priced(multipliers)).max(axis=0) @ sizes[0]
+    prices = np.where(task.convex, penalty.prices, cost / positive(slopes))
+    prices = prices * np.random.default_rng(0).uniform(1, 2, len(prices))
+    swept = _swept(task, replace(multipliers, prices=prices), sizes)
+    return swept is not None and bool((swept[1] == idle).all())
 
 
 def _units(task: Task) -> tuple[Floats, float]:

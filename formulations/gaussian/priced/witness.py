@@ -17,7 +17,7 @@ from formulations.gaussian.priced.dual import admissible
 from formulations.gaussian.priced.frame import Scaled
 from formulations.gaussian.priced.guess import Guess
 from formulations.gaussian.priced.policy import Law, rolled
-from formulations.gaussian.priced.task import Multipliers, Task
+from formulations.gaussian.priced.task import COST, Multipliers, Task
 from formulations.gaussian.reach import combination
 from formulations.gaussian.riccati import sweep
 from formulations.gaussian.stages import EPS, positive
@@ -81,9 +81,35 @@ def proposed(scaled: Scaled, run: Run) -> list[Multipliers]:
     for floor in (1e-3, 1e-6, 0):
         kept = (each * (np.abs(each) > floor) for each in (end, values))
         found.append(bare.multipliers(*kept))
+        found.append(_balanced(scaled.frame.task, found[-1]))
     # As with any multipliers, a singular curvature may need a little room.
     lift = bare.multipliers(np.eye(len(end)), scaled.frame.task.convex)
-    return found + [found[-1].towards(lift, 10.0**power) for power in range(-9, 0)]
+    return found + [found[-2].towards(lift, 10.0**power) for power in range(-9, 0)]
+
+
+def _balanced(task: Task, multipliers: Multipliers) -> Multipliers:
+    """The nearest multipliers of the means alone under which no control has any effect.
+
+    A linear function has a minimum only if it is constant, which a solver meets only roughly.
+    """
+    (steps, d, size), terms = task.stages.F.shape, task.terms
+    linear = task.by_limit(terms.forms[:, 1:, 1:].any(axis=(1, 2))) == 0
+    weights = np.append(multipliers.prices * linear, multipliers.end[0, 1:])
+    slopes = np.zeros((steps + 1, len(weights), size - 1))
+    limits = terms.owner != COST
+    slopes[terms.stage[limits], terms.owner[limits]] = terms.forms[limits, 0, 1:]
+    slopes[-1, len(linear) :, : d - 1] = np.eye(d - 1)
+    slopes *= weights[:, None]
+    for k in reversed(range(steps)):
+        slopes[k] += slopes[k + 1, :, : d - 1] @ task.stages.F[k, 1:, 1:]
+    effects = np.hstack(list(slopes[:-1, :, d - 1 :])).T
+    effects /= positive(np.abs(effects).sum(axis=1))[:, None]
+    if not np.isfinite(effects).all():
+        return multipliers
+    weights *= 1 - np.linalg.lstsq(effects, effects.sum(axis=1), rcond=1e-10)[0]
+    end = 0 * multipliers.end
+    end[0, 1:] = end[1:, 0] = weights[len(linear) :]
+    return Multipliers(end, weights[: len(linear)])
 
 
 def contradiction(guess: Guess, multipliers: Multipliers) -> str | None:
@@ -92,7 +118,12 @@ def contradiction(guess: Guess, multipliers: Multipliers) -> str | None:
     multipliers = admissible(task, multipliers)
     W = task.priced(multipliers)
     units = np.broadcast_to(guess.units, W.shape[:2])
-    if (swept := sweep(replace(task.stages, W=W[:-1]), W[-1, :d, :d], units[:-1])) is None:
+    # Slopes that cancel each other leave their rounding behind.
+    errors = np.zeros(W.shape[:2])
+    slopes = task.weights(multipliers)[:, None] * np.abs(task.terms.forms[:, 0])
+    np.add.at(errors, task.terms.stage, 16 * EPS * slopes)
+    stages = replace(task.stages, W=W[:-1], slope_error=errors[:-1])
+    if (swept := sweep(stages, W[-1, :d, :d], units[:-1])) is None:
         return None
     P, first = swept[0].P, block_diag(1.0, task.initial.covariance)
     last = block_diag(1.0, (task.target or task.initial).covariance)
@@ -111,14 +142,14 @@ def contradiction(guess: Guess, multipliers: Multipliers) -> str | None:
 
 def _sentence(task: Task, multipliers: Multipliers, excess: float) -> str:
     used = np.flatnonzero(multipliers.prices)
-    names = [task.names[j] for j in used[:4]] + [f"{len(used) - 4} more"] * (len(used) > 4)
+    names = [task.names[j] for j in used[:2]] + [f"{len(used) - 2} more limits"] * (len(used) > 2)
     if len(used) == 1 and not multipliers.end.any():
         miss = excess / multipliers.prices[used[0]]
         return f"every policy misses the bound of {names[0]}, and the best by {miss:.4g}"
     if multipliers.end.any():
         names.insert(0, _target_part(task, multipliers.end))
     return (
-        f"no policy can meet {' together with '.join(names)}: a Riccati sweep shows that a "
+        f"no policy can meet {' and '.join(names)}: a Riccati sweep shows that a "
         "weighted sum of the misses is positive, whatever the controls"
     )
 
@@ -126,4 +157,4 @@ def _sentence(task: Task, multipliers: Multipliers, excess: float) -> str:
 def _target_part(task: Task, end: Floats) -> str:
     if not end[1:, 1:].any():
         return "the target's mean"
-    return "the target's mean and covariance" + " under this noise" * bool(task.noise.any())
+    return "the target" + " under this noise" * bool(task.noise.any())

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import integrate, linalg, signal, sparse
 
 import ddot
 from ddot import Gaussian, linear_quadratic
@@ -102,3 +103,78 @@ def test_a_document_keeps_every_digit(random_problem):
     assert (copy.name, copy.grid, value(copy)) == ("kept", problem.grid, value(problem))
     with pytest.raises(ddot.ProblemError, match="linear_quadratic: unknown key 'drif'"):
         from_document(to_document(problem) | {"linear_quadratic": {"A": 1, "drif": 0}})
+
+
+def test_sparse_matrices_are_taken_as_they_are():
+    matrices = [sparse.csr_array(A)] * 10, sparse.coo_matrix(np.reshape(B, (2, 1)))
+    problem = linear_quadratic(*matrices, 0.1 * sparse.eye(2), **SETTINGS)
+    assert value(problem) == pytest.approx(STEERING)
+
+
+@pytest.mark.parametrize("rate", [-0.7, -400.0])
+def test_continuous_time_is_integrated_exactly(rate):
+    A, B, G, c = (
+        np.array([[0, 1], [-2, rate]]),
+        np.array([[0.0], [3]]),
+        np.array([[0.5], [1]]),
+        [1, 0],
+    )
+    x, u, h = np.array([1.0, -2.0]), np.array([0.5]), 0.8
+    given = {"Q": np.diag([1, 2]), "R": 3, "N": [0.1, 0.2], "drift": c, "noise": G, "time_step": h}
+    problem = linear_quadratic(signal.StateSpace(A, B, np.eye(2), 0 * B), **given, **SETTINGS)
+
+    def derivative(t, y):
+        mean, spread = y[:2], y[2:6].reshape(2, 2)
+        cost = (
+            mean**2 @ [1, 2] + 3 * u @ u + 2 * mean @ [0.1, 0.2] * u[0] + spread.diagonal() @ [1, 2]
+        )
+        return np.r_[A @ mean + B @ u + c, (A @ spread + spread @ A.T + G @ G.T).ravel(), cost]
+
+    start = np.r_[x, np.zeros(5)]
+    end = integrate.solve_ivp(derivative, (0, h), start, "LSODA", rtol=1e-11, atol=1e-13).y[:, -1]
+    noise = problem.noise_matrices[0]
+    assert problem.system.step(0, x, u) == pytest.approx(end[:2], rel=1e-8)
+    assert (noise @ noise.T).ravel() == pytest.approx(end[2:6], rel=1e-7)
+    assert problem.system.cost(0, x, u) == pytest.approx(end[6], rel=1e-8)
+    assert problem.replace(time_step=2 * h).matrices.A[0] == pytest.approx(linalg.expm(2 * h * A))
+
+
+def test_a_time_step_goes_only_with_continuous_time():
+    with pytest.raises(ddot.ProblemError, match="time_step: the system is in discrete time"):
+        linear_quadratic(signal.StateSpace(1, 1, 1, 0, dt=1), time_step=1, steps=1, initial=[0])
+    with pytest.raises(ddot.ProblemError, match="time_step: the state overflows"):
+        linear_quadratic(1e3, time_step=1, steps=1, initial=[0])
+
+
+@pytest.mark.slow
+def test_every_addition_survives_replace_files_and_formulas(tmp_path):
+    target = ddot.Matched(Gaussian([0, 0], std=0.3), "covariance-at-most")
+    problem = linear_quadratic(
+        *([[0, 1], [0, 0]], [0, 1]),
+        **{"Qf": 2, "noise": [0, 0.1], "drift": [0, -1], "Q": 1, "time_step": 0.5, "entropy": 0.1},
+        terminal_cost="x1 + 1",
+        constraints=[{"expected": "u1^2", "at_most": "6 + k", "name": "fuel"}],
+        steps=3,
+        initial=Gaussian([1, 0], std=0.2),
+        target=target,
+    )
+    solution = ddot.solve(problem, "covariance-sdp")
+    assert solution.status == "optimal" and max(solution.prices.values()) > 0
+    solution.save(tmp_path / "saved.npz")
+    for copy in (
+        problem.replace(name="other"),
+        problem.replace(cost=problem.cost),
+        pickle.loads(pickle.dumps(problem)),
+        from_document(json.loads(json.dumps(to_document(problem))), tmp_path),
+        ddot.load_result(tmp_path / "saved.npz").problem,
+    ):
+        assert ddot.solve(copy, "covariance-sdp").value == pytest.approx(solution.value, rel=1e-7)
+
+
+def test_a_large_regulator_is_never_written_out_in_formulas(monkeypatch):
+    for name in ("coefficient", "quadratic_form", "weighted_sum"):
+        monkeypatch.setattr(linear_system, name, lambda *_: pytest.fail("SymPy was used"))
+    initial = Gaussian(np.zeros(45), std=1)
+    problem = linear_quadratic(np.eye(45), Qf=1, noise=0.1, steps=2, initial=initial)
+    answer = ddot.solve(from_document(to_document(problem.replace(steps=3))))
+    assert answer.value == pytest.approx(45 * (1 / 4 + 0.01 * (1 + 1 / 2 + 1 / 3)))
