@@ -65,6 +65,16 @@ class Sides:
         parts = [e.on_moves[k](tails, aims) if k in e.on_moves else None for e in self.kinds]
         return self._stacked(parts, len(tails))
 
+    def at_all_moves(self, k: int, tails: Indices, aims: Indices) -> sparse.csc_array:
+        """`at_moves` for all moves of the stage, which is kept."""
+        if k not in self._kept:
+            self._kept[k] = self.at_moves(k, tails, aims)
+        return self._kept[k]
+
+    @cached_property
+    def _kept(self) -> dict[int, sparse.csc_array]:
+        return {}
+
     def _stacked(self, parts: list[sparse.csc_array | None], width: int) -> sparse.csc_array:
         blocks = [
             sparse.csc_array((len(rows.bounds), width)) if part is None else part

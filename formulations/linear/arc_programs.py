@@ -10,7 +10,7 @@ from formulations.graph.flow import flow_from_vector
 from formulations.graph.staged import StagedGraph
 from formulations.linear import common
 from formulations.runtime.stopping import Stopped
-from formulations.solvers.priced.columns import Answer as GraphAnswer
+from formulations.solvers.priced.networks import Answer as GraphAnswer
 from formulations.solvers.priced.programs import TermProgram, end_nodes, with_terms
 from formulations.solvers.priced.solving import (
     CONIC_SOLVER,

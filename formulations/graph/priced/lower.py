@@ -18,11 +18,13 @@ import numpy as np
 from ddot_model.values import Floats, Indices
 from formulations.graph.certificate import LowerBound
 from formulations.graph.kernels.ranking import NO_JITTER, Ranking
-from formulations.graph.stage import Arcs, Stage, joined
+from formulations.graph.stage import Arcs, Stage
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import backward
 
 _EPSILON = float(np.finfo(np.float64).eps)
+#: In a graph with up to this many moves, what each uses of the side constraints is worked out once.
+_MOST_STORED = 12_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +50,9 @@ class PricedStage(Stage):
     def complete(self) -> bool:
         return self._plain.complete
 
-    @property
+    @cached_property
     def arcs(self) -> Arcs:
-        return joined(list(self.blocks()))
+        return self._charged(self._plain.arcs, every=True)
 
     def controls(self, tails: Indices, heads: Indices) -> Floats:
         return self._plain.controls(tails, heads)
@@ -62,7 +64,9 @@ class PricedStage(Stage):
         return costs
 
     def blocks(self) -> Iterator[Arcs]:
-        return map(self._charged, self._plain.blocks())
+        if self.graph.size > _MOST_STORED:
+            return map(self._charged, self._plain.blocks())
+        return iter([self.arcs])
 
     def sweep_back(self, after: Floats) -> tuple[Floats, Indices]:
         if not self._only_at_nodes:
@@ -114,11 +118,13 @@ class PricedStage(Stage):
     def _charges(self, usage: np.ndarray) -> Floats:
         return self.prices @ usage - 64 * _EPSILON * (self.prices @ abs(usage))
 
-    def _charged(self, arcs: Arcs) -> Arcs:
+    def _charged(self, arcs: Arcs, every: bool = False) -> Arcs:
         tails, heads, costs = arcs
         charges = _sum(self._at_tails[tails], self._at_aims[heads])
         if self._on_moves:
-            charges = _sum(charges, self._charges(self.graph.sides.at_moves(self.k, tails, heads)))
+            sides = self.graph.sides
+            usage = (sides.at_all_moves if every else sides.at_moves)(self.k, tails, heads)
+            charges = _sum(charges, self._charges(usage))
         return Arcs(tails, heads, _sum(self.weight * costs, charges))
 
 
@@ -132,7 +138,12 @@ def priced_stages(graph: StagedGraph, prices: Floats, weight: float = 1.0) -> tu
     """The stages with the side constraints' charges in their costs."""
     if weight == 1 and not prices.any():
         return graph.stages
-    return tuple(PricedStage(graph, k, prices, weight) for k in range(graph.steps))
+    key, last = (weight, prices.tobytes()), vars(graph).setdefault("_last_priced", {})
+    if key not in last:  # a round of a solver sweeps several times with the same prices
+        last.clear()
+        last[key] = tuple(PricedStage(graph, k, prices.copy(), weight) for k in range(graph.steps))
+    stages: tuple[Stage, ...] = last[key]
+    return stages
 
 
 def priced_bound(

@@ -24,6 +24,12 @@ _ROUNDING = 1e-12
 _OF_A_WEIGHT = 1e-6
 
 
+def allowed_miss(graph: StagedGraph) -> float:
+    """The share of the mass by which a flow may miss its constraints, and still give a bound."""
+    lattices = graph.layers[0].lattice, graph.matches[1].kind != "free" and graph.layers[-1].lattice
+    return STRANDED_MASS if any(lattices) else _ROUNDING
+
+
 def pushed_bound(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> UpperBound:
     """The bound from this flow; inf if its policy misses a constraint."""
     flow = pushed(graph, flow, lower)
@@ -31,7 +37,7 @@ def pushed_bound(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Up
     loads, sizes = side_loads(graph, flow)
     excess, misses = (loads - graph.sides.bounds).clip(min=0), graph.ends[1].misses(last)
     unsent = graph.ends[0].misses(first).sum() + (abs(1 - math.fsum(first)) if graph.whole else 0)
-    share = STRANDED_MASS if graph.layers[0].lattice or graph.layers[-1].lattice else _ROUNDING
+    share = allowed_miss(graph)
     unit = (
         1.0
         if graph.whole

@@ -4,44 +4,38 @@ A round solves the flow program on the moves found so far, and sweeps its termin
 prices back over all moves. That gives a lower bound, and each node's best few moves. Once the
 program has those already, it is optimal. Its duals are held in a box round the best so far, which
 widens while it holds mass back (the boxstep method).
+
+If the graph is a network but for bounds on means, `multiscale` supplies the best terminal values
+for each round's prices, and a flow that meets the ends. The program only has to find the prices.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from ddot_model.values import Floats, Mask
 from formulations.core.run import Run
 from formulations.graph.certificate import LowerBound
-from formulations.graph.flow import Flow
 from formulations.graph.kernels.ranking import JITTER_PERIOD
+from formulations.graph.priced.farkas import refutation
 from formulations.graph.priced.lower import priced_bound, priced_stages
 from formulations.graph.priced.upper import pushed, total_cost
 from formulations.graph.stage import Arcs, joined
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.priced.master import Master, Optimum
+from formulations.solvers.priced.networks import Answer, guide
 
 #: The moves that a sweep proposes for a node.
 _MOVES = 3
-#: A share of the mass below this, in the box's columns, is the solver's rounding.
-NO_MISS = 1e-12
 #: The first radius, in sizes of the values, and how far it may grow before mass is given up.
 _FIRST_RADIUS, _WIDENING, _WIDEST = 0.25, 4.0, 1e9
+#: From this radius on, the duals are tried as a proof that there is no flow.
+_WIDE = 10.0
+#: The box widens if the bound fell short of the program's optimum by less than this share of the
+#: gain that it promised.
+_SETTLED = 0.3
 _SHARE_OF_TOL = 1e-2
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """The best duals with their bound, and the last flow with its cost. It may miss constraints."""
-
-    dual_value: float
-    primal_value: float
-    terminal: Floats
-    prices: Floats
-    flow: Flow | None
-    iterations: int
 
 
 def is_a_sweep(graph: StagedGraph) -> bool:
@@ -63,13 +57,9 @@ def solve_by_columns(graph: StagedGraph, run: Run) -> Answer:
     best, optimum, done = priced_bound(graph, None, None), None, 0
     search = rounds(graph, best, _size(graph, best), run)
     for done, (best, optimum) in enumerate(search, 1):
-        left = (
-            f"{optimum.missed:.2g} to route"
-            if optimum.missed > NO_MISS
-            else f"upper {optimum.value:.10g}"
-        )
+        left = f"{optimum.missed:.2g} to route" if optimum.missed else f"upper {optimum.value:.10g}"
         run.progress(f"round {done}: lower {best.bound:.10g}, {left}")
-        gap = math.inf if optimum.missed > NO_MISS else optimum.value - best.bound
+        gap = math.inf if optimum.missed else optimum.value - best.bound
         if gap <= _SHARE_OF_TOL * run.tol * abs(best.bound) or done == run.max_iterations:
             break
     value, flow = (math.nan, None) if optimum is None else (optimum.value, optimum.flow)
@@ -84,26 +74,37 @@ def rounds(
     With `weight` 0 the moves are free, and the box stays at +-`size`: the optimum is then the
     least total by which the constraints must be missed.
     """
-    master, latest, rng = Master(graph, size, weight), best, np.random.default_rng(0)
+    master, rng = Master(graph, size, weight), np.random.default_rng(0)
     radius, last = size * (_FIRST_RADIUS if weight else 1.0), graph.layers[-1].size
-    centre, optimum = _duals(best), None
+    latest, centre, optimum, guided, promised = best, _duals(best), None, None, 0.0
     while True:
-        jitter = 1e-13 * size * rng.random(JITTER_PERIOD)
-        fresh = master.add(best_moves(graph, latest, weight, jitter, everywhere=optimum is None))
+        jitter, fresh = 1e-13 * size * rng.random(JITTER_PERIOD), 0
+        if optimum is not None or not weight:
+            fresh = master.add(best_moves(graph, latest, weight, jitter, optimum is None))
+        if weight and (guided is None or not np.allclose(guided, latest.prices, rtol=1e-9, atol=0)):
+            guided, found = latest.prices, guide(graph, latest.prices, run)
+            better = latest if found is None else priced_bound(graph, found.terminal, found.prices)
+            if found is not None or optimum is None:
+                fresh += master.add(best_moves(graph, better, weight, jitter, optimum is None))
+            if found is not None and found.flow is not None:
+                fresh += master.add([Arcs(*part) for part in found.flow])
+            best = max(better, best, key=lambda each: each.bound)
         if optimum is not None:
-            held = weight and optimum.missed > NO_MISS
-            improved = latest is best
-            settled = not fresh or optimum.value - latest.bound <= 0.1 * radius * optimum.missed
-            if held and settled:
+            held = weight and optimum.missed
+            gap = optimum.value - best.bound
+            if held and (not fresh or gap <= _SETTLED * (optimum.value - promised)):
                 radius *= _WIDENING
+            if (
+                weight
+                and held
+                and radius > _WIDE * size
+                and refutation(graph, best.values[-1], best.prices)
+            ):
+                return
             if radius > _WIDEST * size or not (fresh or held):
                 return
-            if weight and improved:
-                centre = _duals(best)
-        optimum = (
-            None if run.should_stop() else master.solve(centre, np.full(len(centre), radius), run)
-        )
-        if optimum is None:
+        centre, promised = _duals(best) if weight else centre, best.bound
+        if run.should_stop() or (optimum := master.solve(centre, radius, run)) is None:
             return
         latest = priced_bound(graph, optimum.duals[:last], optimum.duals[last:], weight)
         best = max(latest, best, key=lambda each: each.bound)

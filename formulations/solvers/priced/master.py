@@ -15,6 +15,7 @@ import scipy.sparse as sparse
 from ddot_model.values import Floats
 from formulations.core.run import Run
 from formulations.graph.flow import Flow, StageFlow, summed
+from formulations.graph.priced.upper import allowed_miss
 from formulations.graph.stage import Arcs, joined
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.highs import MASS_SCALE, Matrices, Session
@@ -24,7 +25,10 @@ _NO_MOVES = Arcs(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 class Optimum(NamedTuple):
-    """`missed` is the share of the mass in the box's columns. `duals` is v[steps], then prices."""
+    """`duals` is the terminal values, then the prices.
+
+    `missed` is the share of the mass in the box's columns, or 0 if that is only rounding.
+    """
 
     value: float
     missed: float
@@ -80,10 +84,10 @@ class Master:
             self._batches.append(batch)
         return len(costs)
 
-    def solve(self, centre: Floats, radii: Floats, run: Run) -> Optimum | None:
-        """The optimum with the duals within `radii` of `centre`; None if the solver was stopped."""
-        centre, radii = centre[self._boxed], radii[self._boxed]
-        self._session.set_first_costs(np.append(centre + radii, radii - centre) / self._unit)
+    def solve(self, centre: Floats, radius: float, run: Run) -> Optimum | None:
+        """The optimum with the duals within `radius` of `centre`; None if none was found."""
+        centre = centre[self._boxed]
+        self._session.set_first_costs(np.append(centre + radius, radius - centre) / self._unit)
         answer = self._session.solve(replace(run, max_iterations=None))
         if answer.status != "optimal" or answer.primal is None or answer.dual is None:
             return None
@@ -94,9 +98,10 @@ class Master:
                 part = StageFlow(tails, heads, masses[first : (first := first + len(tails))])
                 own.append(part.where(part.masses > 0))
         flow = tuple(map(summed, parts))
+        missed = float(np.abs(answer.primal[: self._box_size]).sum()) / MASS_SCALE
         return Optimum(
             answer.value * self._unit / self._scale,
-            float(np.abs(answer.primal[: self._box_size]).sum()) / MASS_SCALE,
+            missed if missed > allowed_miss(self._graph) / 2 else 0.0,
             answer.dual[self._dual_rows] * self._unit,
             flow,
         )

@@ -10,13 +10,13 @@ from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.flow import Flow
 from formulations.graph.priced.lower import best_priced_bound
-from formulations.graph.priced.network import Network, is_network
+from formulations.graph.priced.network import is_network
 from formulations.graph.priced.upper import pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.results.grid_outcome import certify, outcome
 from formulations.solvers.linear import solve_linear
-from formulations.solvers.multiscale.solver import solve_multiscale
-from formulations.solvers.priced.columns import Answer, is_a_sweep, solve_by_columns, solve_by_sweep
+from formulations.solvers.priced.columns import is_a_sweep, solve_by_columns, solve_by_sweep
+from formulations.solvers.priced.networks import Answer, solve_network
 from formulations.solvers.priced.programs import TermProgram
 from formulations.solvers.priced.repair import repaired
 from formulations.solvers.program import LinearAnswer
@@ -72,18 +72,7 @@ def solve_on_the_graph(graph: StagedGraph, run: Run) -> Answer:
     """By `multiscale` or by `columns`, as the run says."""
     if is_a_sweep(graph):
         return solve_by_sweep(graph)
-    if run.solver == "columns":
-        return solve_by_columns(graph, run)
-    if graph.classical:
-        own = solve_multiscale(graph, run)
-        prices = graph.sides.bounds
-        return Answer(
-            own.dual_value, own.primal_value, own.terminal, prices, own.flow, own.iterations
-        )
-    network = Network(graph)
-    own = solve_multiscale(network.balanced, run)
-    values = own.dual_value * network.total, own.primal_value * network.total
-    return Answer(*values, *network.duals(own.terminal), network.flow(own.flow), own.iterations)
+    return solve_by_columns(graph, run) if run.solver == "columns" else solve_network(graph, run)
 
 
 def certified(

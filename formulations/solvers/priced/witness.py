@@ -1,31 +1,33 @@
 """Why no flow meets the side constraints, or meets the target in spite of noise.
 
-If all moves are free, any flow costs 0. So terminal values and prices that prove a lower bound
-above 0 for those costs prove that there is no flow (Farkas's lemma). They are sought as the duals
-of the least total by which the constraints must be missed.
+The proof is a set of duals: those of a solver that ran away, or else those of the least total by
+which the constraints must be missed.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ddot_model.ends import Match
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.values import Floats
 from formulations.core.formulation import Outcome, SolverFailed
 from formulations.core.instance import Instance
 from formulations.core.run import Run
+from formulations.core.transport import Transport
 from formulations.graph.certificate import LowerBound
 from formulations.graph.flow import Flow
+from formulations.graph.priced.farkas import refutation, without_costs
 from formulations.graph.priced.lower import priced_bound
 from formulations.graph.staged import StagedGraph
-from formulations.runtime.stopping import Stopped
-from formulations.solvers.priced.columns import NO_MISS, rounds
+from formulations.results.grid_transport import GridTransport
+from formulations.runtime.stopping import Stopped, watched
+from formulations.solvers.priced.columns import rounds
 
-_MOST_NAMED = 4
+_MOST_NAMED, _SMALL = 4, 200_000
 #: A proved miss of this share of the least one found is near enough to report.
 _NEAR = 0.5
 
@@ -35,18 +37,19 @@ def with_witness(instance: Instance, outcome: Outcome, run: Run) -> Outcome:
 
     If that is only because mass cannot wait, the witness says so.
     """
-    if outcome.upper < math.inf:
+    graph = instance.graph
+    if outcome.upper < math.inf or (graph.witness is None and graph.has_pair_costs):
         return outcome
-    found = None
+    found, search = None, partial(_witness, instance, outcome.transport, run)
     with suppress(Stopped, SolverFailed):
-        found = run.computations.once(("witness", instance.graph), lambda: _witness(instance, run))
+        found = run.computations.once(("witness", graph), lambda: watched(search, run.should_stop))
     return outcome if found is None else Outcome(witness=found)
 
 
-def _witness(instance: Instance, run: Run) -> str | None:
+def _witness(instance: Instance, tried: Transport | None, run: Run) -> str | None:
     problem, graph = instance.problem, instance.graph
     found = graph.witness or (
-        None if graph.has_pair_costs else _unmet_constraints(graph, problem, run)
+        None if graph.has_pair_costs else _unmet_constraints(instance, tried, run)
     )
     if found is None or not isinstance(problem, GraphProblem) or problem.wait is not None:
         return found
@@ -58,38 +61,31 @@ def _witness(instance: Instance, run: Run) -> str | None:
 
 def any_flow(graph: StagedGraph, run: Run) -> Flow | None:
     """A flow that meets the constraints, whatever it costs; None if none is found."""
-    return _least_miss(_without_costs(graph), run)[1]
-
-
-def _without_costs(graph: StagedGraph) -> StagedGraph:
-    first, last = graph.matches
-    if first.kind == "kl":  # any measure will do there, and one of total 1 is within these limits
-        graph, first = replace(graph, initial=2 * np.sign(graph.initial)), Match("at-most")
-    if last.kind == "kl":
-        graph, last = replace(graph, target=np.sign(graph.target)), Match("free")
-    return replace(graph, matches=(first, last), terminal=None, entropy=0.0)
+    return _least_miss(without_costs(graph), run)[1]
 
 
 def _least_miss(free: StagedGraph, run: Run) -> tuple[LowerBound, Flow | None]:
     start = best = priced_bound(free, None, None, 0.0)
     for best, optimum in rounds(free, start, 1.0, replace(run, solver_options={}), 0.0):
-        if optimum.missed <= NO_MISS:
+        if not optimum.missed:
             return best, optimum.flow
         if best.bound >= _NEAR * optimum.value:
             break
     return best, None
 
 
-def _unmet_constraints(graph: StagedGraph, problem: AnyProblem, run: Run) -> str | None:
-    """A witness of infeasibility in words, if one is found."""
-    if not graph.whole:  # to move nothing is always allowed
+def _unmet_constraints(instance: Instance, tried: Transport | None, run: Run) -> str | None:
+    graph, proof = instance.graph, None
+    if isinstance(tried, GridTransport):
+        proof = refutation(graph, tried.values[-1], tried.side_prices)
+    # A solver's own duals also blame what is merely dear, so a small graph gets its own search.
+    if graph.whole and (proof is None or graph.size <= _SMALL):
+        found = _least_miss(without_costs(graph), run)[0]
+        proof = refutation(graph, found.values[-1], found.prices) or proof
+    if proof is None:
         return None
-    free = _without_costs(graph)
-    best, last = _least_miss(free, run)[0], free.matches[1]
-    if best.bound <= NO_MISS:
-        return None
-    causes = list(_causes(free, problem, best.prices))
-    if np.ptp(best.values[-1][free.sinks]) > 0 or last.exact:
+    causes = list(_causes(graph, instance.problem, proof.prices))
+    if np.ptp(proof.values[-1][graph.sinks]) > 0 or graph.matches[1].exact or not causes:
         causes.append("the target")
     noise = ", because of the noise" * graph.random
     what = causes[0] if len(causes) == 1 else f"all of these: {'; '.join(causes)}"
@@ -98,7 +94,7 @@ def _unmet_constraints(graph: StagedGraph, problem: AnyProblem, run: Run) -> str
 
 def _causes(graph: StagedGraph, problem: AnyProblem, prices: Floats) -> Iterator[str]:
     for rows, own in graph.sides.split(prices):
-        index = rows.index[own > 1e-9 * prices.max()]
+        index = rows.index[own > 1e-3 * prices.max()]
         if not len(index):
             continue
         if rows.name == "density":

@@ -11,9 +11,9 @@ import ddot
 from ddot import extend
 from formulations import registry
 from formulations.core.instance import Instance
-from formulations.linear import arc_programs
 from formulations.solvers import cvxpy_backend, highs, network_simplex, pyomo_backend
 from formulations.solvers import registry as solver_registry
+from formulations.solvers.priced import networks
 from tests.oracles import line
 
 LINEAR = "flow-lp,bellman-lp,bellman-equation,kantorovich,kantorovich-dual,path-lp"
@@ -80,8 +80,8 @@ def test_a_registered_solver_gets_the_minimising_form_and_so_one_computation(cas
 
 
 def test_multiscale_runs_once_for_both_rows_and_that_is_no_check(case, monkeypatch):
-    runs, solve = [], arc_programs.solve_multiscale
-    monkeypatch.setattr(arc_programs, "solve_multiscale", lambda *a: runs.append(1) or solve(*a))
+    runs, solve = [], networks.solve_multiscale
+    monkeypatch.setattr(networks, "solve_multiscale", lambda *a: runs.append(1) or solve(*a))
     comparison = ddot.compare(case("sine-drift"), "flow-lp,bellman-lp", grid=401)
     assert len(runs) == 1
     assert checks(comparison)["D2 >= C2"].verdict == "not-applicable"
