@@ -5,15 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddot_model.values import Floats
+from formulations.core.formulation import SolverFailed
 from formulations.core.run import Run
-from formulations.graph.flow import Flow
+from formulations.graph.feasibility import trial_arcs
+from formulations.graph.flow import Flow, no_flow
 from formulations.graph.priced.lower import priced_stages
 from formulations.graph.priced.network import Network, is_network
+from formulations.graph.priced.upper import allowed_miss
+from formulations.graph.routing import route
 from formulations.graph.sides import Sides
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.multiscale.solver import solve_multiscale
 
-#: The rounds that a guide may take. Its network may have no flow at all.
+#: The rounds that a guide may take.
 _GUIDE_ROUNDS = 60
 
 
@@ -27,6 +31,29 @@ class Answer:
     prices: Floats
     flow: Flow | None
     iterations: int
+
+
+def require_flow(graph: StagedGraph) -> None:
+    """Raise `SolverFailed` if the limits on inner nodes leave no flow, which multiscale needs."""
+    graph = replace(graph, sides=_on_nodes(graph))
+    if not (graph.sides.kinds and graph.whole and is_network(graph)):
+        return
+    if all(stage.complete for stage in graph.stages):
+        rows = graph.sides.kinds[0]
+        missed = 1 - np.bincount(rows.index[:, 0] - 1, rows.bounds).min()
+    else:
+        network = Network(graph)
+        balanced, rng = network.balanced, np.random.default_rng(0)
+        offered = [trial_arcs(balanced, 0, balanced.cost_to_go[1], rng)]
+        enough = allowed_miss(graph) / 4 / network.total
+        routing = route(balanced, no_flow(balanced), balanced.cost_to_go, offered, enough)
+        missed = min(routing.unsent.sum(), routing.unmet.sum()) * network.total
+    if missed > allowed_miss(graph) / 2:
+        raise SolverFailed("max_density leaves no room for a flow")
+
+
+def _on_nodes(graph: StagedGraph) -> Sides:
+    return Sides([rows for rows in graph.sides.kinds if rows.name != "limit"])
 
 
 def solve_network(graph: StagedGraph, run: Run) -> Answer:
@@ -43,7 +70,7 @@ def solve_network(graph: StagedGraph, run: Run) -> Answer:
 def guide(graph: StagedGraph, prices: Floats, run: Run) -> Answer | None:
     """The optimum if the bounds on means are only charged at these prices; None if no network."""
     kinds = graph.sides.split(prices)
-    kept = Sides([rows for rows, _ in kinds if rows.name != "limit"])
+    kept = _on_nodes(graph)
     if not is_network(replace(graph, sides=kept)):
         return None
     charged = np.concatenate([prices[:0], *(own * (rows.name == "limit") for rows, own in kinds)])

@@ -16,7 +16,7 @@ from formulations.graph.staged import StagedGraph
 from formulations.results.grid_outcome import certify, outcome
 from formulations.solvers.linear import solve_linear
 from formulations.solvers.priced.columns import is_a_sweep, solve_by_columns, solve_by_sweep
-from formulations.solvers.priced.networks import Answer, solve_network
+from formulations.solvers.priced.networks import Answer, require_flow, solve_network
 from formulations.solvers.priced.programs import TermProgram
 from formulations.solvers.priced.repair import repaired
 from formulations.solvers.program import LinearAnswer
@@ -72,6 +72,7 @@ def solve_on_the_graph(graph: StagedGraph, run: Run) -> Answer:
     """By `multiscale` or by `columns`, as the run says."""
     if is_a_sweep(graph):
         return solve_by_sweep(graph)
+    require_flow(graph)
     return solve_by_columns(graph, run) if run.solver == "columns" else solve_network(graph, run)
 
 
