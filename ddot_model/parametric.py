@@ -19,7 +19,8 @@ class Parametric:
 
     Arrays have the states, the controls or the noise on their last axis, and the other axes
     broadcast. `values` names only the parameters that differ from the problem's, and gives a whole
-    list for a list. An index such as d[k + lag] keeps the problem's own `lag`.
+    list for a list. An index such as d[k + lag] keeps the problem's own `lag`. A value may be
+    an array, which broadcasts too.
     """
 
     def __init__(self, problem: Problem, formulas: Sequence[sp.Basic]) -> None:
@@ -52,7 +53,8 @@ class Parametric:
             numbers.append(given[entry.args[0].name][place])
         u = np.full(len(problem.controls), np.nan) if u is None else u
         noise = np.full(len(problem.noise), np.nan) if noise is None else noise
-        return np.stack(self._evaluate(x, u, noise, numbers), axis=-1).astype(np.float64)
+        table = np.stack(np.broadcast_arrays(*numbers), axis=-1)
+        return np.stack(self._evaluate(x, u, noise, table), axis=-1).astype(np.float64)
 
 
 class ParametricStep:

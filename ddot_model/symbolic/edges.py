@@ -7,9 +7,14 @@ _DOMAIN_ENDS = (sp.asin, sp.acos, sp.acosh)
 _POLES = (sp.atanh, sp.gamma, sp.tan, sp.sec, sp.cot, sp.csc)
 
 
+def is_jump(part: sp.Basic) -> bool:
+    """Whether this one operation is a comparison, or has a step."""
+    return bool(part.is_Relational) or isinstance(part, _JUMPS)
+
+
 def is_edge(part: sp.Basic) -> bool:
     """Whether a rounding error in the argument of this one operation can have a large effect."""
-    if part.is_Relational or isinstance(part, _JUMPS + _DOMAIN_ENDS) or _is_pole(part):
+    if is_jump(part) or isinstance(part, _DOMAIN_ENDS) or _is_pole(part):
         return True
     if not part.is_Pow or _positive(part.base) or float(part.exp).is_integer():
         return False

@@ -51,6 +51,10 @@ class Transport(ABC):
     def gains(self) -> Floats | None:
         return None
 
+    def linear_law(self) -> tuple[Floats, Floats] | None:
+        """With `gains`: each stage's mean control, and a factor of the policy's own noise."""
+        return None
+
     def trajectories(self) -> Any:
         return None
 

@@ -89,6 +89,9 @@ class GaussianTransport(Transport):
     def gains(self) -> Floats:
         return read_only(self.K)
 
+    def linear_law(self) -> tuple[Floats, Floats]:
+        return self.controls, self.noise
+
     def controller(self) -> Controller | None:
         return None if self.randomised else self._feedback
 

@@ -11,10 +11,14 @@ import numpy as np
 from ddot_model.features import SIDE_CONSTRAINTS, features
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Grid
+from ddot_model.problem import Problem
 from ddot_model.values import Floats, FrozenMapping, read_only
 from formulations.core.formulation import Scope, Status
 from formulations.core.instance import Instance
 from formulations.core.transport import Transport
+
+#: A solution has sensitivities only if its value is this near the optimum, relative.
+_NEAR = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -85,6 +89,22 @@ class Record:
         limited = not features(self.problem).keys().isdisjoint((*SIDE_CONSTRAINTS, "at-most"))
         return FrozenMapping(self._transport.prices() if self._transport and limited else None)
 
+    @cached_property
+    def sensitivities(self) -> Mapping[str, Any]:
+        """The derivative of the optimum by each parameter; for a list, a tuple of them.
+
+        It is None where there is none, or where this solution does not determine it.
+        """
+        if not isinstance(self.problem, Problem) or not self.problem.parameters:
+            return FrozenMapping()
+        from formulations.results.sensitivities.finding import sensitivities
+
+        spread = self.upper - self.lower if self.error is None else self.error
+        near = self.status == "optimal" and self.tol <= _NEAR
+        near |= self.status in ("bracket", "estimate") and spread <= _NEAR * abs(self.value)
+        transport = self._transport if near and not self.rests_on_search else None
+        return FrozenMapping(sensitivities(self.problem, transport, spread))
+
     @property
     def sides(self) -> str:
         """Which method gave what, in words (internal)."""
@@ -101,7 +121,7 @@ class Record:
         keys = (
             *("formulation", "solver", "quantity", "scope", "status", "value", "lower", "upper"),
             *("tol", "allowance", "error", "witness", "rests_on_search", "iterations", "seconds"),
-            *("warnings", "diagnostics", "sources", "mass", "prices"),
+            *("warnings", "diagnostics", "sources", "mass", "prices", "sensitivities"),
         )
         return {key: strict_json(getattr(self, key)) for key in keys}
 

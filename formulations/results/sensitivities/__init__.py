@@ -1,0 +1,1 @@
+"""The derivative of the optimum by each parameter, from the optimiser alone."""
