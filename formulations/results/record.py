@@ -16,6 +16,7 @@ from ddot_model.values import Floats, FrozenMapping, read_only
 from formulations.core.formulation import Scope, Status
 from formulations.core.instance import Instance
 from formulations.core.transport import Transport
+from formulations.results.curve_transport import TrajectoryTransport
 
 #: A solution has sensitivities only if its value is this near the optimum, relative.
 _NEAR = 1e-2
@@ -102,6 +103,9 @@ class Record:
         spread = self.upper - self.lower if self.error is None else self.error
         near = self.status == "optimal" and self.tol <= _NEAR
         near |= self.status in ("bracket", "estimate") and spread <= _NEAR * abs(self.value)
+        # Between points, a search finds a local optimum and proves nothing below it.
+        curves = isinstance(self._transport, TrajectoryTransport)
+        near |= curves and math.isclose(self.value, self.upper, rel_tol=1e-6)
         transport = self._transport if near and not self.rests_on_search else None
         return FrozenMapping(sensitivities(self.problem, transport, spread))
 

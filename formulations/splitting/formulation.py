@@ -4,22 +4,27 @@
 
         <initial, v[0]> - <target, v[steps]> + sum over arcs of m (cost - v[k](x) + v[k + 1](y))
 
-No iterate is feasible. The bounds come from sweeping its values and repairing its flow.
+No iterate is feasible. The bounds come from sweeping its values and repairing its flow. Other ends,
+side constraints and noise add terms to it, which `saddle.py` has.
 """
 
 from dataclasses import dataclass, replace
 
-from ddot_model.errors import ProblemError
-from ddot_model.features import BASIC_FEATURES
+from ddot_model.errors import ProblemError, Unavailable
+from ddot_model.features import BASIC_FEATURES, ENDS, SIDE_CONSTRAINTS
 from formulations.core.formulation import Formulation, Outcome
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.certificate import lower_bound, upper_bound
+from formulations.graph.priced.lower import best_priced_bound
+from formulations.graph.priced.upper import pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.results.grid_outcome import outcome
 from formulations.runtime.memory import require_memory
 from formulations.splitting.chambolle_pock import ChambollePock
-from formulations.splitting.iteration import Answer, Method, iterate
+from formulations.splitting.iteration import Answer, ClassicalJudge, Method, iterate
+from formulations.splitting.priced_judge import PricedJudge
+from formulations.splitting.proximal import Proximal
 from formulations.splitting.restarted import Restarted
 from formulations.splitting.scale import value_scale
 from formulations.splitting.steps import SETTINGS, chosen_steps
@@ -52,6 +57,13 @@ def build(instance: Instance, run: Run) -> Program:
             f"{', '.join(run.settings)}: restarted chooses its own steps; "
             "to set them, use the solver chambolle-pock"
         )
+    if not graph.classical:
+        if not restarted:
+            raise Unavailable(
+                "chambolle-pock is the paper's algorithm, for two exact marginals and nothing "
+                "besides; use the solver restarted"
+            )
+        return Program(graph, Proximal(graph))
     _require_room(graph, restarted)
     scale = value_scale(graph)
     if restarted:
@@ -61,12 +73,19 @@ def build(instance: Instance, run: Run) -> Program:
 
 def solve(program: Program, run: Run) -> Answer:
     limit = run.max_iterations or _MOST_ITERATIONS[run.solver]
-    return iterate(program.graph, program.method, run, limit)
+    if isinstance(program.method, Proximal):
+        return iterate(PricedJudge(program.graph, run), program.method, run, limit)
+    return iterate(ClassicalJudge(program.graph, run.tol), program.method, run, limit)
 
 
 def certify(instance: Instance, program: Program, answer: Answer, run: Run) -> Outcome:
-    lower = lower_bound(instance.graph, answer.terminal)
-    upper = upper_bound(instance.graph, answer.flow, lower.values)
+    graph = instance.graph
+    if graph.classical:
+        lower = lower_bound(graph, answer.terminal)
+        upper = upper_bound(graph, answer.flow, lower.values)
+    else:
+        lower = best_priced_bound(graph, answer.terminal, answer.prices)
+        upper = pushed_bound(graph, answer.flow, lower)
     found = outcome(instance, upper.cost, lower, upper, answer.iterations)
     warnings = list(found.warnings)
     if answer.ran_out:
@@ -99,5 +118,5 @@ FORMULATION = Formulation(
     too_costly=too_costly,
     settings=SETTINGS,
     settings_solver="chambolle-pock",
-    supports=(*BASIC_FEATURES, "control-values"),
+    supports=(*BASIC_FEATURES, "control-values", *ENDS, *SIDE_CONSTRAINTS, "noise"),
 )

@@ -110,6 +110,25 @@ def test_sensitivities_of_a_linear_feedback_are_central_differences():
     assert_like_differences(cart(), "gaussian-closed-form")
 
 
+NOISY = {
+    "dynamics": {"x": "x + 0.5*v", "v": "c*v - a*x + u + q*w"},
+    "noise": {"w": ddot.Gaussian(0, 0.04)},
+}
+LINEAR = {
+    "regulator": {"target": None, "terminal_cost": "q*x^2 + v^2"},
+    "noise": NOISY,
+    "noisy regulator": NOISY | {"target": None, "terminal_cost": "q*x^2 + v^2"},
+    "entropy": {"entropy": 0.1},
+    "constraint": {"constraints": [{"expected": "u^2", "at_most": "a/2", "stages": [0]}]},
+}
+
+
+@slow
+@pytest.mark.parametrize("name", LINEAR)
+def test_sensitivities_of_the_semidefinite_programs_are_central_differences(name):
+    assert_like_differences(cart(**LINEAR[name]), "covariance-sdp", step=2e-3, rel=2e-3)
+
+
 @slow
 @pytest.mark.parametrize("formulation", ["quantile", "trajectory"])
 def test_sensitivities_along_curves_are_those_of_the_closed_form(formulation):
