@@ -42,6 +42,10 @@ _OVERHEAD = 20_000
 class Proximal:
     """The restarted method on a graph that is not classical. It starts from one Bellman sweep."""
 
+    #: The masses and the multipliers: at the last restart, and of the Halpern iteration.
+    _anchor: tuple[Floats, Floats]
+    _point: tuple[Floats, Floats]
+
     def __init__(self, graph: StagedGraph) -> None:
         self._graph, start = graph, priced_bound(graph, None, None)
         values, flow = np.concatenate(start.values), pushed(graph, None, start)
@@ -116,7 +120,7 @@ class Proximal:
 
     def _choose(self, flow: Flow, ends: Floats) -> None:
         """Set the moves of the next epoch: those of the flow, and the tightest of each node."""
-        graph, live = self._graph, self._graph.by_layer(self._live)
+        graph, live = self._graph, np.split(self._live, self._graph.offsets[1:-1])
         v = graph.by_layer(np.where(self._live, self.values, np.inf))
         stages = priced_stages(graph, self._y[graph.offsets[-1] + 1 :])
         # Where no mass is, the iterate's values are loose. The sweep's best moves make up for that.
@@ -137,11 +141,11 @@ class Proximal:
 
     def _restart(self) -> None:
         saddle, weights = self._saddle, self._weights()
-        sizes, scales = abs(saddle.rows), np.ones(len(saddle.limits))
+        sizes = abs(saddle.rows)
+        # A side constraint is scaled so that its entries are near 1 where the mass is.
         squares = sizes.multiply(sizes) @ weights
-        scales[saddle.prices] = np.divide(
-            sizes @ weights, squares, where=squares > 0, out=scales.copy()
-        )[saddle.prices]
+        scales = np.divide(sizes @ weights, squares, where=squares > 0, out=np.ones(len(squares)))
+        scales[: saddle.prices.start] = 1.0
         loads = sizes @ (weights * (scales @ sizes))
         self._sigma = self._omega * weights
         self._tau = 0.998 * scales / self._omega / np.where(loads > 0, loads, self._unit)

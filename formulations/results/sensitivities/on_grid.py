@@ -31,7 +31,7 @@ def on_grid(model: Model, transport: GridTransport, gap: float) -> Mean:
     mean = mean.plus(-prices[:, None] * bounds)
     for side, shaping in enumerate(model.shaping):
         for column in np.flatnonzero(shaping & ~model.barred):
-            mean = mean.plus(_through_weights(model, transport, side, column))
+            mean = mean.plus(_through_weights(model, transport, side, int(column)))
     mean.doubts[_moved_by_a_search(model, graph, prices) | model.beyond_the_noise_rule()] = np.inf
     mean.doubts[model.steering & (not _is_exact(model, graph))] = np.inf
     if searched:
@@ -46,12 +46,14 @@ def _is_exact(model: Model, graph: StagedGraph) -> bool:
 
 def _limit_factors(model: Model, graph: StagedGraph) -> Floats:
     """Side constraints by limits: what each limit's quantity is multiplied by in its row."""
-    limits = model.problem.limits
-    factors = np.zeros((len(graph.sides), len(limits)))
-    for rows, places in graph.sides.split(np.arange(len(graph.sides))):
-        if rows.name == "limit":
-            factors[places, range(len(limits))] = [each.sign for each in limits] / rows.units
-    return factors
+    signs = np.array([each.sign for each in model.problem.limits])
+    blocks = [
+        np.diag(signs / rows.units)
+        if rows.name == "limit"
+        else np.zeros((len(rows.bounds), len(signs)))
+        for rows in graph.sides.kinds
+    ]
+    return np.vstack([np.empty((0, len(signs))), *blocks])
 
 
 def _move_slopes(

@@ -103,7 +103,8 @@ class Formulas:
     def by_variables(self, k: int, x: Floats, u: Floats, sizes: Floats) -> Slopes:
         """The slopes by the states and then the controls, which have these sizes."""
         nudged = np.hstack([x, u]) + _nudges(STEP * sizes)[:, None]
-        return _differences(self.evaluate(k, *np.split(nudged, [x.shape[1]], -1)), STEP * sizes)
+        states, controls = np.split(nudged, [x.shape[1]], -1)
+        return _differences(self.evaluate(k, states, controls), STEP * sizes)
 
     def _used(self, columns: Columns, k: int) -> Indices:
         problem = self._problem
