@@ -4,8 +4,8 @@ A problem's formulas are compiled to such a tape and not to machine code of thei
 instruction is a SIMD loop over some dozens of arcs, which is nearly as fast, and no problem,
 grid or parameter value ever waits for a compiler.
 
-The kernels of tiles.py and narrowing.py have `execute` built in, and Numba's cache watches only a
-kernel's own file: after a change here, touch those.
+The kernels of tiles.py have `execute` built in, and Numba's cache watches only a kernel's own file:
+after a change here, touch that one.
 """
 
 import math
@@ -112,14 +112,16 @@ def _evaluate(
 ) -> None:
     for first in range(0, len(tails), registers.shape[1]):
         lanes = min(registers.shape[1], len(tails) - first)
-        for lane in range(lanes):
-            for row in range(len(of_tails)):
-                registers[row, lane] = of_tails[row, tails[first + lane]]
-            for row in range(len(of_heads)):
-                registers[len(of_tails) + row, lane] = of_heads[row, heads[first + lane]]
+        for inputs, nodes, register in ((of_tails, tails, 0), (of_heads, heads, len(of_tails))):
+            some = nodes[first : first + lanes]
+            for row in range(len(inputs)):
+                given, loaded = inputs[row], registers[register + row]
+                for lane in range(lanes):
+                    loaded[lane] = given[np.uint64(some[lane])]
         execute(code, registers, lanes)
+        last, found = registers[code[-1, 1]], results[first : first + lanes]
         for lane in range(lanes):
-            results[first + lane] = registers[code[-1, 1], lane]
+            found[lane] = last[lane]
 
 
 @kernel(error_model="numpy")

@@ -80,9 +80,23 @@ PROBLEMS = {
     "all tails alike": lambda: line("u^2 + max(x, 0)*u", "u"),
     "mixed": lambda: plane("(2 + x)*u^2 + 5*u*v + y*v", dynamics=("y + u + v", "x*y - u + 2*v")),
     "far offset": lambda: line("u^2 + 1e15*x"),
+    "box": lambda: plane("u^2 + 3*v^2 - u", (-0.3, 0.4)),
+    "box and wall": lambda: plane("u^2 + v^2", (-0.2, 0.2), forbidden=["abs(x) < 0.3 and y < 0"]),
+    "two steps": lambda: ddot.Problem(
+        states={"x": (-1, 1), "v": (-1, 1)},
+        controls={"u": (-3, 3)},
+        dynamics={"x": "x + 0.5*v", "v": "v + 0.5*(u - x)"},
+        cost="u^2 + v^2",
+        steps=2,
+        initial=ddot.Uniform([-1, -1], [1, 1]),
+        target=ddot.Uniform([-1, -1], [1, 1]),
+        grid=(23, 19),
+    ),
+    "out of reach": lambda: line("u^2", "3*x + u", (0, 0.004)),
 }
 #: Those whose cost is a sum of products that is worth using.
 PRODUCTS = {"smooth", "plane", "two wells", "concave", "linear", "all tails alike", "mixed"}
+PRODUCTS |= {"bound on a node", "box", "box and wall", "out of reach"}
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -91,7 +105,13 @@ def test_only_a_proved_sum_of_products_is_used_as_one(name):
     products = bilinear(move_tape(stage.moves, stage.k, stage.before.points, stage.after.points))
     assert (products is not None) == (name in PRODUCTS | {"time-varying"})
     if products is not None:
-        assert np.abs(products.of_tails @ products.of_heads.T - table).max() <= products.noise
+        tails, heads, noise = products
+        costs, arcs = tails.own[:, None] + heads.own + tails.factors.T @ heads.factors, table < np.inf
+        assert np.abs(costs - table)[arcs].max() <= noise
+        room = (tails.rooms[:, :, None] + heads.rooms[:, None]).min(axis=0, initial=np.inf)
+        room[~(tails.allowed[:, None] & heads.allowed)] = -np.inf
+        assert room[arcs].min() >= -1
+        assert room[~arcs].max(initial=0) < 1
 
 
 @pytest.mark.parametrize("name", sorted(PRODUCTS))
@@ -99,9 +119,8 @@ def test_only_a_proved_sum_of_products_is_used_as_one(name):
 def test_narrowing_finds_the_best_among_ties_and_among_too_few(name, finite):
     stage, table = stage_and_table(PROBLEMS[name]())
     # All heads tie for one tail, and nearly so for its neighbours.
-    known = np.where(
-        np.random.default_rng(0).permutation(table.shape[1]) < finite, -table[200], np.inf
-    )
+    tying = -np.nan_to_num(table[200], posinf=0)
+    known = np.where(np.random.default_rng(0).permutation(table.shape[1]) < finite, tying, np.inf)
     ranking = stage.ranked(known, 5, forward=False)
     assert np.array_equal(ranking.totals, np.sort(table + known, axis=1)[:, :5])
 
