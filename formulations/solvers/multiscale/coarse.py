@@ -16,30 +16,47 @@ from formulations.graph.layer import Layer
 from formulations.graph.pair_stage import PairStage
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import forward
+from formulations.solvers.multiscale.restricted import MASS_UNIT, whole
 
 #: A layer with no more nodes than this is not thinned.
 _COARSEST = 100
 _POINTS_FOR_ONE = 3
 
 
-class _Thinned(NamedTuple):
-    """A layer's subset, the places of its nodes if it is a grid, and where each node went.
+class Thinned(NamedTuple):
+    """A layer's subset, the places of its nodes if it is a grid, and which nodes are `kept`.
 
     `stand_ins` has several rows, each of which takes an equal share of every node's mass.
     """
 
     layer: Layer
     places: Indices | None
+    kept: Indices
     stand_ins: Indices
 
-    def gathered(self, masses: Floats) -> Floats:
-        shares = [np.bincount(row, masses, self.layer.size) for row in self.stand_ins]
-        return np.mean(shares, axis=0)
+    def shares(self, masses: Indices) -> Indices:
+        """The whole units of mass that each entry of `stand_ins` takes."""
+        rows = len(self.stand_ins)
+        return (masses + np.arange(rows)[:, None]) // rows
+
+    def gathered(self, masses: Indices) -> Indices:
+        totals = np.zeros(self.layer.size, np.int64)
+        np.add.at(totals, self.stand_ins.ravel(), self.shares(masses).ravel())
+        return totals
 
 
-def hierarchy(graph: StagedGraph) -> list[StagedGraph]:
+class Level(NamedTuple):
+    """A graph, its two marginals in whole units, and how the next coarser one thins each layer."""
+
+    graph: StagedGraph
+    masses: tuple[Indices, Indices]
+    thinned: tuple[Thinned, ...] = ()
+
+
+def hierarchy(graph: StagedGraph) -> list[Level]:
     """Ever finer graphs, the last of which is `graph`. Listed arcs have no coarse version."""
-    graphs, stages = [graph], [stage for stage in graph.stages if isinstance(stage, PairStage)]
+    levels, masses = [], (whole(graph.initial), whole(graph.target))
+    stages = [stage for stage in graph.stages if isinstance(stage, PairStage)]
     places = {layer: layer.lattice.places if layer.lattice else None for layer in graph.layers}
     while len(stages) == graph.steps:
         thinned = {layer: _thinned(layer, own) for layer, own in places.items()}
@@ -51,14 +68,15 @@ def hierarchy(graph: StagedGraph) -> list[StagedGraph]:
             )
             for stage in set(stages)
         }
-        stages = [coarse[stage] for stage in stages]
-        initial = thinned[graph.layers[0]].gathered(graph.initial)
-        target = thinned[graph.layers[-1]].gathered(graph.target)
-        layers = tuple(thinned[layer].layer for layer in graph.layers)
-        graph = StagedGraph(layers, tuple(stages), initial, target, system=graph.system)
-        graphs.append(graph)
+        stages, each_layer = [coarse[stage] for stage in stages], [*map(thinned.get, graph.layers)]
+        levels.append(Level(graph, masses, tuple(each_layer)))
+        masses = each_layer[0].gathered(masses[0]), each_layer[-1].gathered(masses[1])
+        layers, (initial, target) = tuple(each.layer for each in each_layer), masses
+        graph = StagedGraph(
+            layers, tuple(stages), initial * MASS_UNIT, target * MASS_UNIT, system=graph.system
+        )
         places = {each.layer: each.places for each in thinned.values()}
-    return graphs[::-1]
+    return [Level(graph, masses), *levels[::-1]]
 
 
 def terminal_values(graph: StagedGraph, initial_values: Floats, finer: StagedGraph) -> Floats:
@@ -79,15 +97,15 @@ def terminal_values(graph: StagedGraph, initial_values: Floats, finer: StagedGra
     return np.where(np.isfinite(reach), -reach, 0.0)
 
 
-def _thinned(layer: Layer, places: Indices | None) -> _Thinned:
+def _thinned(layer: Layer, places: Indices | None) -> Thinned:
     """Every other node along each axis of a grid, or a fixed random third of other points."""
     nodes = np.arange(layer.size)
     if layer.size <= _COARSEST:
-        return _Thinned(layer, places, nodes[None])
+        return Thinned(layer, places, nodes, nodes[None])
     if places is None or (counts := np.ptp(places, axis=0) + 1).max() <= 2:
         kept = np.sort(np.random.default_rng(0).permutation(nodes)[::_POINTS_FOR_ONE])
         stand_ins = np.searchsorted(kept, layer.nearest(layer.points, kept))
-        return _Thinned(Layer(layer.points[kept], layer.names), None, stand_ins[None])
+        return Thinned(Layer(layer.points[kept], layer.names), None, kept, stand_ins[None])
     strides = np.where((counts > 2) & (4 * counts > counts.max()), 2, 1)
     places = places - places.min(axis=0)
 
@@ -102,4 +120,4 @@ def _thinned(layer: Layer, places: Indices | None) -> _Thinned:
         found = np.searchsorted(flat, wanted := cells(shift)).clip(max=len(flat) - 1)
         rows.append(np.where(flat[found] == wanted, found, own))
     layer = Layer(layer.points[kept], layer.names)
-    return _Thinned(layer, places[kept] // strides, np.array(rows))
+    return Thinned(layer, places[kept] // strides, kept, np.array(rows))

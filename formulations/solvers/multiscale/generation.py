@@ -7,23 +7,24 @@ it holds mass back.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ddot_model.values import Floats
-from formulations.graph.flow import Flow, no_flow
 from formulations.graph.kernels.ranking import JITTER_PERIOD
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.multiscale.pricing import Routes, price
-from formulations.solvers.multiscale.restricted import Restricted
+from formulations.solvers.multiscale.restricted import Load, Restricted
 
 _EPSILON = float(np.finfo(np.float64).eps)
 #: So much mass may lack a route because of rounding in the marginals.
 _ROUNDING_MASS = 2e-14
 #: The first radius, in typical slacks of the routes that nearly tie with the best.
 _FIRST_RADIUS = 16.0
+#: A flow that is given steadies the values by itself, and a tight box would only tear it up.
+_RADIUS_IF_GIVEN = 256.0
 _LARGEST_RADIUS = 1e290
 
 
@@ -46,7 +47,7 @@ class Round:
     """The best values so far, and the cheapest flow that leaves no mass `unrouted`, or the last."""
 
     dual: Dual
-    flow: Flow
+    load: Load
     cost: float
     unrouted: float
     widened: bool
@@ -63,7 +64,7 @@ class Round:
 
 def rounds(
     graph: StagedGraph,
-    junctions: Sequence[int],
+    problem: Restricted,
     count: int,
     guess: Floats,
     should_stop: Callable[[], bool],
@@ -72,13 +73,13 @@ def rounds(
 
     `guess` holds terminal values, and each sweep proposes `count` routes for a node.
     """
-    problem, rng = Restricted(graph, junctions), np.random.default_rng(0)
+    junctions, rng = problem.junctions, np.random.default_rng(0)
     best, routes = _priced(graph, problem, guess, count)
     if best.bound <= 0 and guess.any():
         # Only values of exactly zero prove an optimum of zero.
         plain = _priced(graph, problem, np.zeros(len(guess)), count)
         best, routes = max(plain, (best, routes), key=lambda each: each[0].bound)
-    state = Round(best, no_flow(graph), math.nan, 1.0, False)
+    state = Round(best, problem.load(), math.nan, 1.0, False)
     yield state
 
     initial, radius = best.initial, 0.0
@@ -88,7 +89,7 @@ def rounds(
         start = np.where(sources, -initial, np.inf)
         more = price(graph, junctions, start, sinks, count, True, jitter)[1]
         problem.add([routes, more], best.values)
-        radius = radius or _first_radius(routes, best)
+        radius = radius or _first_radius(routes, best, _RADIUS_IF_GIVEN if problem.given else _FIRST_RADIUS)
         values = problem.solve(best.values, radius, should_stop)
         initial, terminal = values[: len(sources)], values[-len(sinks) :]
         latest, routes = _priced(graph, problem, terminal, count)
@@ -99,9 +100,9 @@ def rounds(
         best = max(best, latest, key=lambda each: each.bound)
         widen, cost = unrouted > 0 and gain >= 0, problem.cost()
         if state.unrouted or (not unrouted and cost < state.cost):
-            state = Round(best, problem.flow(), cost, unrouted, widen)
+            state = Round(best, problem.load(), cost, unrouted, widen)
         else:
-            state = Round(best, state.flow, state.cost, 0.0, widen)
+            state = replace(state, dual=best, widened=widen)
         yield state
 
         if widen:
@@ -126,9 +127,9 @@ def _priced(
     return Dual(float(terms.sum()) - noise, noise, values, initial, terminal), routes
 
 
-def _first_radius(routes: Routes, dual: Dual) -> float:
+def _first_radius(routes: Routes, dual: Dual, slacks: float) -> float:
     slack = routes.costs - dual.values[routes.tails] + dual.values[routes.heads]
     clear = slack[slack > 100 * dual.noise]
     if len(clear):
-        return min(_FIRST_RADIUS * float(np.median(clear)), _LARGEST_RADIUS)
+        return min(slacks * float(np.median(clear)), _LARGEST_RADIUS)
     return float(np.abs(routes.costs).max(initial=0)) or 1.0

@@ -9,13 +9,17 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from ddot_model.values import Floats, Indices, Mask
-from formulations.graph.kernels.ranking import NO_JITTER
+from formulations.graph.kernels.ranking import NO_JITTER, Ranking
 from formulations.graph.staged import StagedGraph
 from formulations.runtime.jit import kernel
+from formulations.runtime.threads import in_threads
+
+_NODES_PER_THREAD = 5_000
 
 
 class Routes(NamedTuple):
@@ -62,11 +66,14 @@ def price(
     values, trails = [known], []
     for _, (first, last) in spans if forward else spans[::-1]:
         stages = graph.stages[first:last]
-        ends, costs = np.arange(len(known))[:, None], np.zeros((len(known), 1))
-        start, links = known, []
+        start, links = known, list[NDArray[np.int32]]()
+        ends, costs = np.empty(0, np.int64), np.empty(0)
         for stage in stages if forward else stages[::-1]:
             ranking = stage.ranked(known, count, forward, jitter)
-            ends, costs, link = _extend(ranking.others, ranking.costs, ends, costs, start)
+            if links:
+                ends, costs, link = _extended(ranking, ends, costs, start)
+            else:
+                ends, costs, link = ranking.others, ranking.costs, ranking.others.astype(np.int32)
             known = np.ascontiguousarray(ranking.totals[:, 0])
             links.append(link)
         values.append(known)
@@ -88,20 +95,37 @@ def price(
     return values if forward else values[::-1], joined_routes(parts)
 
 
-@kernel()
-def _extend(
-    others: Indices, arc_costs: Floats, ends: Indices, costs: Floats, start: Floats
+def _extended(
+    ranking: Ranking, ends: Indices, costs: Floats, start: Floats
 ) -> tuple[Indices, Floats, NDArray[np.int32]]:
     """The best routes of each node: one of its ranked arcs, then a route of that arc's other end.
 
     A route is the node where it `ends` and its cost, and is ranked by cost + start[end]. The link
     is the flat index of the route that it continues.
     """
-    nodes, count = others.shape
-    new_ends, new_costs = np.full((nodes, count), -1), np.zeros((nodes, count))
-    links = np.zeros((nodes, count), np.int32)
+    shape, given = ranking.others.shape, (ranking.others, ranking.costs, ends, costs, start)
+    found = np.full(shape, -1), np.zeros(shape), np.zeros(shape, np.int32)
+    threads = max(1, min(numba.config.NUMBA_NUM_THREADS, shape[0] // _NODES_PER_THREAD))
+    in_threads(lambda nodes: _extend(nodes, *given, *found), shape[0], threads)
+    return found
+
+
+@kernel()
+def _extend(
+    nodes: Indices,
+    others: Indices,
+    arc_costs: Floats,
+    ends: Indices,
+    costs: Floats,
+    start: Floats,
+    new_ends: Indices,
+    new_costs: Floats,
+    links: NDArray[np.int32],
+) -> None:
+    """Merge the routes of each node's arcs, and pass over those whose end is taken."""
+    count = others.shape[1]
     taken, cursor, totals = np.full(len(start), -1), np.empty(count, np.int64), np.empty(count)
-    for node in range(nodes):
+    for node in nodes:
         for arc in range(count):
             other, cursor[arc], totals[arc] = others[node, arc], 0, np.inf
             if other >= 0:
@@ -128,4 +152,3 @@ def _extend(
             cursor[arc], totals[arc] = slot, np.inf
             if slot < ends.shape[1] and ends[other, slot] >= 0:
                 totals[arc] = arc_costs[node, arc] + costs[other, slot] + start[ends[other, slot]]
-    return new_ends, new_costs, links

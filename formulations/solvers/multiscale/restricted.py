@@ -9,8 +9,9 @@ would drown the costs. Once those arcs are empty, the flow is feasible for the w
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,23 +19,60 @@ from ddot_model.values import Floats, Indices
 from formulations.graph.flow import Flow, StageFlow, merged
 from formulations.graph.staged import StagedGraph
 from formulations.runtime.jit import kernel
+from formulations.solvers.multiscale.basis import basis_of
+from formulations.solvers.multiscale.pieces import improve_pieces
+from formulations.solvers.multiscale.simplex import PIVOTS_BETWEEN_POLLS, pivot
 from formulations.solvers.multiscale.pricing import Routes, joined_routes, junction_offsets
-from formulations.solvers.multiscale.simplex import pivot
 
 #: Masses are whole multiples of this.
-_MASS_UNIT = 2.0**-61
-_PIVOTS_BETWEEN_POLLS = 200_000
+MASS_UNIT = 2.0**-61
+#: The size of the first pieces, and its growth. That is no whole number, so their borders move.
+_FIRST_PIECES, _GROWTH = 500, 3.7
+#: A flow is far from optimal if it takes more pivots than the nodes divided by this.
+_FAR = 16
 _ROUTES_PER_NODE = 8
 
 
-class Restricted:
-    """The routes, the flow on them and the basis, all kept from one solve to the next."""
+class Load(NamedTuple):
+    """Distinct routes between the junctions, and the whole units of mass that each carries."""
 
-    def __init__(self, graph: StagedGraph, junctions: Sequence[int]) -> None:
+    junctions: Sequence[int]
+    offsets: Indices
+    routes: Routes
+    units: Indices
+
+    def spans(self) -> Iterator[tuple[range, Indices, Indices]]:
+        """For each pair of neighbouring junctions: its layers, and the paths and units there."""
+        tails = self.routes.tails
+        for span, (first, last) in enumerate(pairwise(self.junctions)):
+            mine = (tails >= self.offsets[span]) & (tails < self.offsets[span + 1])
+            yield range(first, last + 1), self.routes.paths[mine].astype(np.int64), self.units[mine]
+
+    def flow(self) -> Flow:
+        """The same, arc by arc."""
+        return tuple(
+            merged(StageFlow(paths[:, k], paths[:, k + 1], units * MASS_UNIT))
+            for layers, paths, units in self.spans()
+            for k in range(len(layers) - 1)
+        )
+
+
+class Restricted:
+    """The routes, the flow on them and the basis, all kept from one solve to the next.
+
+    `masses` are the two marginals in whole units, if those are not to be found by rounding.
+    """
+
+    def __init__(
+        self,
+        graph: StagedGraph,
+        junctions: Sequence[int],
+        masses: tuple[Indices, Indices] | None = None,
+    ) -> None:
         self.junctions, self.offsets = junctions, junction_offsets(graph, junctions)
         self.nodes = nodes = int(self.offsets[-1])
-        initial, target = _whole(graph.initial), _whole(graph.target)
-        self.initial, self.target = initial * _MASS_UNIT, target * _MASS_UNIT
+        initial, target = masses or (whole(graph.initial), whole(graph.target))
+        self.initial, self.target = initial * MASS_UNIT, target * MASS_UNIT
         inner = np.zeros(nodes - len(initial) - len(target), np.int64)
         self._supply = supply = np.concatenate([initial, inner, -target])
         #: The unit of the costs, in radii: as fine as it can be without overflow along the tree.
@@ -44,16 +82,26 @@ class Restricted:
         # The arcs are: each node to the root, the root to each node, and then the routes.
         self._flows = np.concatenate([supply.clip(min=0), (-supply).clip(min=0)])
         self._basic = np.concatenate([supply >= 0, supply < 0])
+        #: Whether the flow was given by `start`, and has no basis yet.
+        self.given = False
+
+    def start(self, load: Load) -> None:
+        """Begin with this flow. What it leaves unbalanced goes to the root."""
+        rest = self._supply.copy()
+        np.subtract.at(rest, load.routes.tails, load.units)
+        np.add.at(rest, load.routes.heads, load.units)
+        self._flows = np.concatenate([rest.clip(min=0), (-rest).clip(min=0), load.units])
+        self.routes, self._basic, self.given = load.routes, self._flows > 0, True
 
     @property
     def unrouted(self) -> float:
         """The mass that passes through the root."""
-        return float(self._flows[: self.nodes].sum(dtype=np.float64)) * _MASS_UNIT
+        return float(self._flows[: self.nodes].sum(dtype=np.float64)) * MASS_UNIT
 
     def cost(self) -> float:
         """The cost of the flow on the routes."""
         used = np.flatnonzero(self._flows[2 * self.nodes :])
-        terms = self._flows[2 * self.nodes + used] * _MASS_UNIT * self.routes.costs[used]
+        terms = self._flows[2 * self.nodes + used] * MASS_UNIT * self.routes.costs[used]
         return float(terms.sum())
 
     def add(self, offered: Sequence[Routes], values: Floats) -> None:
@@ -83,36 +131,36 @@ class Restricted:
         each, root = np.arange(nodes), np.full(nodes, nodes)
         tails = np.concatenate([each, root, routes.tails])
         heads = np.concatenate([root, each, routes.heads])
-        values, count = np.empty(nodes + 1, np.int64), _PIVOTS_BETWEEN_POLLS
-        # In a random order each block of arcs samples the whole network, which saves pivots.
-        order = np.random.default_rng(0).permutation(len(costs))
-        tails, heads, costs = tails[order], heads[order], costs[order]
-        flows, basic = self._flows[order], self._basic[order]
-        while count == _PIVOTS_BETWEEN_POLLS:
-            count = pivot(tails, heads, costs, flows, basic, values, count)
-            if should_stop():
-                break
-        self._flows[order], self._basic[order] = flows, basic
-        shifts = values[:-1] - int(np.abs(self._supply) * (_MASS_UNIT / 2) @ values[:-1])
+        if self.given:
+            self._basic = basis_of(tails, heads, costs, self._flows, nodes)
+        network = tails, heads, costs, self._flows, self._basic
+        values, size = np.empty(nodes + 1, np.int64), _FIRST_PIECES
+        unfinished = self.given or pivot(*network, values, nodes // _FAR) == nodes // _FAR
+        while unfinished and _GROWTH * size < nodes and not should_stop():
+            improve_pieces(*network, nodes + 1, size)
+            size = int(_GROWTH * size)
+        while unfinished:
+            count = pivot(*network, values, PIVOTS_BETWEEN_POLLS)
+            unfinished = count == PIVOTS_BETWEEN_POLLS and not should_stop()
+        self.given = False
+        shifts = values[:-1] - int(np.abs(self._supply) * (MASS_UNIT / 2) @ values[:-1])
         return centre + shifts / whole_radius * radius
+
+    def load(self) -> Load:
+        """The routes that carry mass."""
+        used = np.flatnonzero(self._flows[2 * self.nodes :])
+        units = self._flows[2 * self.nodes + used]
+        return Load(self.junctions, self.offsets, self.routes.where(used), units)
 
     def flow(self) -> Flow:
         """The flow on the routes, arc by arc."""
-        used = np.flatnonzero(self._flows[2 * self.nodes :])
-        routes, masses = self.routes.where(used), self._flows[2 * self.nodes + used] * _MASS_UNIT
-        parts = []
-        for span, (first, last) in enumerate(pairwise(self.junctions)):
-            mine = (routes.tails >= self.offsets[span]) & (routes.tails < self.offsets[span + 1])
-            paths = routes.paths[mine].astype(np.int64)
-            for k in range(last - first):
-                parts.append(merged(StageFlow(paths[:, k], paths[:, k + 1], masses[mine])))
-        return tuple(parts)
+        return self.load().flow()
 
 
-def _whole(masses: Floats) -> Indices:
+def whole(masses: Floats) -> Indices:
     """The masses in whole units that add up to exactly 1; the largest takes the rounding."""
-    units = np.rint(masses / math.fsum(masses.tolist()) / _MASS_UNIT).astype(np.int64)
-    units[units.argmax()] += round(1 / _MASS_UNIT) - units.sum()
+    units = np.rint(masses / math.fsum(masses.tolist()) / MASS_UNIT).astype(np.int64)
+    units[units.argmax()] += round(1 / MASS_UNIT) - units.sum()
     return units
 
 

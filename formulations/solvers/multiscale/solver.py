@@ -5,8 +5,8 @@
 
 Few of these constraints bind. A network simplex solves the problem on the routes found so far,
 and Bellman sweeps over all arcs find the routes that it lacks, until the cost of its flow meets
-the bound from the sweep. Started from the values of a coarser graph, that takes a few rounds.
-The coarse graphs only supply that start: the answer does not rest on them.
+the bound from the sweep. Started from the values and the flow of a coarser graph, that takes a few
+rounds. The coarse graphs only supply that start: the answer does not rest on them.
 """
 
 from collections.abc import Iterator
@@ -21,8 +21,10 @@ from formulations.core.run import Run
 from formulations.graph.certificate import lower_bound, upper_bound
 from formulations.graph.flow import Flow, measures
 from formulations.graph.staged import StagedGraph
-from formulations.solvers.multiscale.coarse import hierarchy, terminal_values
+from formulations.solvers.multiscale.coarse import Level, hierarchy, terminal_values
 from formulations.solvers.multiscale.generation import Round, rounds
+from formulations.solvers.multiscale.lifting import lifted
+from formulations.solvers.multiscale.restricted import Load, Restricted
 
 #: At first: the spans between junctions, and the routes that a sweep proposes for a node.
 _SPANS, _ROUTES = 4, 5
@@ -55,23 +57,28 @@ def solve_multiscale(graph: StagedGraph, run: Run) -> Answer:
     """Solve the graph, which must be feasible."""
     if run.solver_options:
         raise ProblemError("multiscale takes no solver options")
-    graphs = hierarchy(graph)
-    guess, waist = np.zeros(len(graphs[0].target)), 0
-    while (coarse := graphs.pop(0)) is not graph:
-        run.progress(f"coarse graph of {max(layer.size for layer in coarse.layers):,} nodes")
-        state = _roughly(_search(coarse, guess, waist, run), run)
-        graphs = [graph] if run.should_stop() else graphs
-        guess, waist = terminal_values(coarse, state.dual.initial, graphs[0]), _waist(state.flow)
-    state, iterations = _exactly(_search(graph, guess, waist, run), graph.least_cost, run)
+    levels = hierarchy(graph)
+    guess, load = np.zeros(len(levels[0].graph.target)), None
+    while (level := levels.pop(0)).graph is not graph:
+        run.progress(f"coarse graph of {max(each.size for each in level.graph.layers):,} nodes")
+        state = _roughly(_search(level, guess, load, run), run)
+        if run.should_stop():
+            levels = levels[-1:]
+        guess, load = terminal_values(level.graph, state.dual.initial, levels[0].graph), state.load
+    state, iterations = _exactly(_search(level, guess, load, run), graph.least_cost, run)
     return _answer(graph, state, iterations)
 
 
-def _search(graph: StagedGraph, guess: Floats, waist: int, run: Run) -> Iterator[Round]:
+def _search(level: Level, guess: Floats, coarse: Load | None, run: Run) -> Iterator[Round]:
     """The state at the start and after each round, with more effort whenever it drags on."""
-    spans, count, known = _SPANS, _ROUTES, None
+    graph, spans, count, known = level.graph, _SPANS, _ROUTES, None
+    waist = 0 if coarse is None else _waist(coarse.flow())
     while True:
         evenly = np.linspace(0, graph.steps, min(spans, graph.steps) + 1).round().astype(int)
-        attempt = rounds(graph, sorted({*evenly.tolist(), waist}), count, guess, run.should_stop)
+        problem = Restricted(graph, sorted({*evenly.tolist(), waist}), level.masses)
+        if coarse is not None and coarse.junctions == problem.junctions and not run.should_stop():
+            problem.start(lifted(coarse, level))
+        attempt = rounds(graph, problem, count, guess, run.should_stop)
         utmost = spans >= graph.steps and count >= _MOST_ROUTES
         length = None if utmost else 1 + _ROUNDS_BEFORE_MORE_EFFORT * count // _ROUTES
         for state in islice(attempt, 0 if known is None else 1, length):
@@ -126,15 +133,15 @@ def _exactly(search: Iterator[Round], least_cost: float, run: Run) -> tuple[Roun
 
 def _answer(graph: StagedGraph, state: Round, iterations: int) -> Answer:
     """Extend the values to the tails, whose mass is below the simplex's unit, and price these."""
-    terminal = state.dual.terminal
+    terminal, flow = state.dual.terminal, state.load.flow()
     if np.isinf(terminal[graph.sinks]).any() and state.dual.bound != 0:
         tails = terminal_values(graph, state.dual.initial, graph)
         terminal = np.where(np.isinf(terminal), tails, terminal)
     lower = lower_bound(graph, terminal, tighten=False)
     if state.unrouted:
-        upper = upper_bound(graph, state.flow, lower.values)
+        upper = upper_bound(graph, flow, lower.values)
         return Answer(lower.bound, upper.cost, lower.values[-1], upper.flow, iterations)
-    sent, *_, met = measures(graph, state.flow)
+    sent, *_, met = measures(graph, flow)
     first, last = (np.nan_to_num(lower.values[end], posinf=0.0) for end in (0, -1))
     rest = (graph.initial - sent) @ first - (graph.target - met) @ last
-    return Answer(lower.bound, state.cost + float(rest), lower.values[-1], state.flow, iterations)
+    return Answer(lower.bound, state.cost + float(rest), lower.values[-1], flow, iterations)

@@ -10,138 +10,140 @@ to its head, and back. Any two chunks in a row hold more than one can, which bou
 The kernels of simplex.py have these built in: after a change here, touch that file.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddot_model.values import Indices
 from formulations.runtime.jit import kernel
+from formulations.solvers.multiscale.tree import Tree
 
-_WIDTH = 64
-#: The columns of `Tour.links`. Its last row heads the unused chunks, whose count is `_UNUSED`.
-_NEXT, _PREVIOUS, _COUNT = range(3)
-_UNUSED = 2 * _WIDTH
-_Numbers = NDArray[np.uint32]
-
-
-class Tour(NamedTuple):
-    """`parts` has an entry for each node and a last one that all passages share.
-
-    `chunks` has one for each item, and the others a row for each chunk.
-    """
-
-    parts: Indices
-    chunks: _Numbers
-    offsets: Indices
-    links: _Numbers
-    items: _Numbers
+_ITEM = np.dtype([("part", "i8"), ("chunk", "u4"), ("place", "u4")])
+_CHUNK = np.dtype([("offset", "i8"), ("next", "u4"), ("previous", "u4"), ("count", "i8")])
+#: The count of a chunk that is not in use. The last chunk is never used, and heads those.
+_UNUSED = 2**30
+Records = NDArray[Any]
+#: A row for each chunk: its items in order.
+Contents = NDArray[np.uint32]
 
 
 @kernel()
-def tour_of(walk: Indices, values: Indices) -> Tour:
-    """The tour that passes the items in this order."""
-    fill = 3 * _WIDTH // 4
-    used, room = (len(walk) + fill - 1) // fill, 2 * len(walk) // _WIDTH + 16
-    parts, chunks = np.zeros(len(values) + 1, np.int64), np.empty(len(walk), np.uint32)
-    links, items = np.zeros((room + 1, 3), np.uint32), np.empty((room, _WIDTH), np.uint32)
-    for node in range(len(values)):
-        parts[node] = values[node]
-    for place in range(len(walk)):
-        item, chunk = walk[place], place // fill
-        items[chunk, place % fill], chunks[item] = item, chunk
-        links[chunk, _COUNT] += 1
+def tour_of(tree: Tree, costs: Indices) -> tuple[Records, Records, Contents]:
+    """The items, chunks and contents for a new tree, on which tail - head = cost in values."""
+    count = len(tree)
+    width = 16 + int(np.sqrt(count) * 0.4)
+    fill, length = 3 * width // 4, 3 * count - 2
+    used, room = (length + fill - 1) // fill, 2 * length // width + 16
+    items, chunks = np.zeros(length, _ITEM), np.zeros(room + 1, _CHUNK)
+    contents, depths = np.empty((room, width), np.uint32), np.zeros(count, np.int64)
+    for number in range(1, count):
+        node, cost = tree[number], costs[tree[number]["arc"]]
+        items[number]["part"] = items[node["parent"]]["part"] + (cost if node["upward"] else -cost)
+        depths[number] = depths[node["parent"]] + 1
+        # Each earlier node has given three items, but an ancestor's way back is still to come.
+        place, passage, upward = 3 * number - depths[number], node["passage"], node["upward"]
+        for item, at in (
+            (np.int64(passage + upward), place - 1),
+            (number, place),
+            (np.int64(passage + 1 - upward), place + 3 * np.int64(node["size"]) - 2),
+        ):
+            items[item]["chunk"], items[item]["place"] = at // fill, at % fill
+    for item in range(length):
+        contents[items[item]["chunk"], items[item]["place"]] = item
+        chunks[items[item]["chunk"]]["count"] += 1
     for chunk in range(room):
-        links[chunk, _NEXT], links[chunk, _PREVIOUS] = chunk + 1, max(0, chunk - 1)
-    links[used - 1, _NEXT], links[0, _PREVIOUS], links[room, _NEXT] = 0, used - 1, used
-    return Tour(parts, chunks, np.zeros(room, np.int64), links, items)
+        chunks[chunk]["next"], chunks[chunk]["previous"] = chunk + 1, max(0, chunk - 1)
+    chunks[used - 1]["next"], chunks[0]["previous"], chunks[room]["next"] = 0, used - 1, used
+    return items, chunks, contents
 
 
 @kernel()
 def exchange(
-    tour: Tour, passage: int, raise_head_side: bool, by: int, tail: int, head: int
+    items: Records,
+    chunks: Records,
+    contents: Contents,
+    passage: int,
+    raise_head_side: bool,
+    by: int,
+    tail: int,
+    head: int,
 ) -> None:
     """Take out an arc, raise one of its sides, and join the sides again by tail -> head.
 
     `passage` and the next item are those of the old arc, and become those of the new one.
     """
-    parts, chunks, offsets, links, items = tour
-    head_side = _cut(chunks, offsets, links, items, passage, 1)
-    tail_side = _cut(chunks, offsets, links, items, passage + 1, 1)
-    ends = links[head_side, _PREVIOUS], links[tail_side, _PREVIOUS]
-    _cross(links, head_side, tail_side)
+    head_side = _cut(items, chunks, contents, passage, True)
+    tail_side = _cut(items, chunks, contents, passage + 1, True)
+    ends = chunks[head_side]["previous"], chunks[tail_side]["previous"]
+    _cross(chunks, head_side, tail_side)
     chunk = first = head_side if raise_head_side else tail_side
     while True:
-        offsets[chunk] += by
-        chunk = links[chunk, _NEXT]
+        chunks[chunk]["offset"] += by
+        chunk = chunks[chunk]["next"]
         if chunk == first:
             break
-    at_tail = _cut(chunks, offsets, links, items, tail, 0)
-    at_head = _cut(chunks, offsets, links, items, head, 0)
-    fronts = links[at_tail, _PREVIOUS], links[at_head, _PREVIOUS]
+    at_tail = _cut(items, chunks, contents, tail, False)
+    at_head = _cut(items, chunks, contents, head, False)
+    fronts = chunks[at_tail]["previous"], chunks[at_head]["previous"]
     for back in range(2):
-        chunk = chunks[passage + back] = fronts[back]
-        items[chunk, links[chunk, _COUNT]] = passage + back
-        links[chunk, _COUNT] += 1
-    _cross(links, at_tail, at_head)
+        chunk, item = fronts[back], items[passage + back]
+        item["chunk"], item["place"] = chunk, chunks[chunk]["count"]
+        contents[chunk, item["place"]] = passage + back
+        chunks[chunk]["count"] += 1
+    _cross(chunks, at_tail, at_head)
     for chunk in (ends[0], ends[1], fronts[0], fronts[1], head_side, tail_side, at_tail, at_head):
-        while links[chunk, _COUNT] != _UNUSED:
-            if _fit(links, links[chunk, _PREVIOUS], chunk):
-                chunk = _merged(parts, chunks, offsets, links, items, links[chunk, _PREVIOUS])
-            elif _fit(links, chunk, links[chunk, _NEXT]):
-                chunk = _merged(parts, chunks, offsets, links, items, chunk)
-            else:
+        while chunks[chunk]["count"] != _UNUSED:
+            if _fits(chunks, chunks[chunk]["previous"], contents.shape[1]):
+                chunk = chunks[chunk]["previous"]
+            elif not _fits(chunks, chunk, contents.shape[1]):
                 break
+            _merge(items, chunks, contents, chunk)
 
 
-@kernel(inline="always")
-def _cut(
-    chunks: _Numbers, offsets: Indices, links: _Numbers, items: _Numbers, item: int, drop: int
-) -> np.uint32:
+@kernel()
+def _cut(items: Records, chunks: Records, contents: Contents, item: int, drop: bool) -> np.uint32:
     """Start a new chunk at the item, or with `drop` just after it, and return that chunk."""
-    old, spare, place = chunks[np.uint32(item)], np.uint32(len(items)), np.uint32(_WIDTH)
-    for index in range(links[old, _COUNT]):  # with no exit, so that it can be vectorised
-        place = min(place, np.uint32(index if items[old, index] == np.uint32(item) else _WIDTH))
-    new, after = links[spare, _NEXT], links[old, _NEXT]
-    links[spare, _NEXT] = links[new, _NEXT]
-    links[old, _NEXT], links[new, _PREVIOUS] = new, old
-    links[new, _NEXT], links[after, _PREVIOUS] = after, new
-    first = np.uint32(place + drop)
-    count = np.uint32(links[old, _COUNT] - first)
+    old, place, spare = items[item]["chunk"], items[item]["place"], chunks[len(contents)]
+    new, after = spare["next"], chunks[old]["next"]
+    spare["next"] = chunks[new]["next"]
+    chunks[old]["next"], chunks[new]["previous"] = new, old
+    chunks[new]["next"], chunks[after]["previous"] = after, new
+    first = np.int64(place) + drop
+    count = chunks[old]["count"] - first
     for index in range(count):
-        moved = items[new, index] = items[old, np.uint32(first + index)]
-        chunks[moved] = new
-    links[old, _COUNT], links[new, _COUNT], offsets[new] = place, count, offsets[old]
+        moved = contents[new, index] = contents[old, np.uint64(first + index)]
+        items[moved]["chunk"], items[moved]["place"] = new, index
+    chunks[old]["count"], chunks[new]["count"] = place, count
+    chunks[new]["offset"] = chunks[old]["offset"]
     return new
 
 
-@kernel(inline="always")
-def _cross(links: _Numbers, first: np.uint32, second: np.uint32) -> None:
+@kernel()
+def _cross(chunks: Records, first: np.uint32, second: np.uint32) -> None:
     """Swap what comes before two chunks. That splits one circle in two, or makes one of two."""
-    one, other = links[first, _PREVIOUS], links[second, _PREVIOUS]
-    links[one, _NEXT], links[second, _PREVIOUS] = second, one
-    links[other, _NEXT], links[first, _PREVIOUS] = first, other
+    one, other = chunks[first]["previous"], chunks[second]["previous"]
+    chunks[one]["next"], chunks[second]["previous"] = second, one
+    chunks[other]["next"], chunks[first]["previous"] = first, other
 
 
-@kernel(inline="always")
-def _fit(links: _Numbers, first: np.uint32, second: np.uint32) -> bool:
-    return first != second and links[first, _COUNT] + links[second, _COUNT] <= _WIDTH
+@kernel()
+def _fits(chunks: Records, chunk: np.uint32, width: int) -> bool:
+    """Whether the chunk has room for the next."""
+    other = chunks[chunk]["next"]
+    return other != chunk and chunks[chunk]["count"] + chunks[other]["count"] <= width
 
 
-@kernel(inline="always")
-def _merged(
-    parts: Indices, chunks: _Numbers, offsets: Indices, links: _Numbers, items: _Numbers, chunk: int
-) -> int:
-    """The chunk, after it has taken in the next."""
-    other, count, spare = links[chunk, _NEXT], links[chunk, _COUNT], np.uint32(len(items))
-    change = offsets[other] - offsets[chunk]
-    for index in range(links[other, _COUNT]):
-        moved = items[chunk, np.uint32(count + index)] = items[other, index]
-        chunks[moved] = chunk
-        parts[min(moved, np.uint32(len(parts) - 1))] += change
-    after = links[other, _NEXT]
-    links[chunk, _COUNT] += links[other, _COUNT]
-    links[chunk, _NEXT], links[after, _PREVIOUS] = after, chunk
-    links[other, _NEXT], links[other, _COUNT] = links[spare, _NEXT], _UNUSED
-    links[spare, _NEXT] = other
-    return chunk
+@kernel()
+def _merge(items: Records, chunks: Records, contents: Contents, chunk: np.uint32) -> None:
+    """Let the chunk take in the next."""
+    other, count, spare = chunks[chunk]["next"], chunks[chunk]["count"], chunks[len(contents)]
+    change = chunks[other]["offset"] - chunks[chunk]["offset"]
+    for index in range(chunks[other]["count"]):
+        moved = contents[chunk, np.uint64(count + index)] = contents[other, index]
+        items[moved]["chunk"], items[moved]["place"] = chunk, count + index
+        items[moved]["part"] += change
+    after = chunks[other]["next"]
+    chunks[chunk]["count"] += chunks[other]["count"]
+    chunks[chunk]["next"], chunks[after]["previous"] = after, chunk
+    chunks[other]["next"], chunks[other]["count"], spare["next"] = spare["next"], _UNUSED, other
