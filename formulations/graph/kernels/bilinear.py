@@ -83,7 +83,8 @@ class _Reading:
 
     def __init__(self, tape: Tape) -> None:
         self.inputs = [*tape.of_tails, *tape.of_heads, *tape.constants]
-        self.shape, self.first_head = (tape.of_tails.shape[1], tape.of_heads.shape[1]), len(tape.of_tails)
+        self.shape = tape.of_tails.shape[1], tape.of_heads.shape[1]
+        self.first_head = len(tape.of_tails)
         self.values = {n: _Value({(): x}, x.min(), x.max()) for n, x in enumerate(self.inputs)}
         if not all(each.size < _LARGEST for each in self.values.values()):
             raise _NotProved
@@ -132,11 +133,11 @@ class _Reading:
                 yield number
 
     def _rooms(self, op: Op, first: int, second: int) -> list[tuple[Floats, Floats]]:
-        """The two sides' parts of one condition; none if it always holds."""
+        """The two sides' parts of one condition; none for a finite value, which is known."""
         if op not in (Op.isfinite, Op.less, Op.less_equal):
             raise _NotProved
         a, b = self._value(first), self._value(second)
-        if op == Op.isfinite or a.high < b.low:
+        if op == Op.isfinite:
             return []
         (of_tails, of_heads), pairs, noise = self._separated(_applied(Op.subtract, b, a))
         if pairs or not 0 < noise < _MOST_NOISE * (np.ptp(of_tails) + np.ptp(of_heads)):
@@ -155,30 +156,20 @@ class _Reading:
             if missing := [each for each in operands if each not in self.values]:
                 pending += missing
                 continue
-            a, b = (self.values[each] for each in operands)
-            value = self._magnitude(a) if op == Op.absolute else _applied(op, a, b)
+            value = _applied(op, *(self.values[each] for each in operands))
             self.values[pending.pop()] = value
             if len(value.terms) > _MOST_TERMS or not value.size < _LARGEST:
                 raise _NotProved
         return self.values[number]
-
-    def _magnitude(self, value: _Value) -> _Value:
-        """Only a range for the absolute value. That does for a landing error and its allowance."""
-        size = min(value.size, (1 + _ROUNDING) * self._size(value) + value.error)
-        return _Value({(): 0.0}, 0.0, size, size)
-
-    def _size(self, value: _Value) -> float:
-        """A bound on the polynomial, from the size of each term."""
-        reaches = np.abs(self.centred).max(axis=1)
-        return sum(np.abs(a).max() * reaches[list(key)].prod() for key, a in value.terms.items())
 
     def _separated(
         self, value: _Value
     ) -> tuple[tuple[Floats, Floats], list[tuple[Floats, Floats]], float]:
         """The part of the tails alone and of the heads alone, the mixed terms, and the noise."""
         terms = [(a, self.centred[list(key)].prod(axis=0)) for key, a in value.terms.items() if key]
+        size = np.abs(value.terms[()]).max() + sum(np.abs(a).max() * abs(b).max() for a, b in terms)
         alone, pairs = np.zeros(self.shape[1]), []
-        noise = rounding = value.error + _ROUNDING * self._size(value)
+        noise = rounding = value.error + _ROUNDING * float(size)
         for a, b in terms:
             # A coefficient that differs among the tails only by rounding counts as constant.
             if (spread := float(np.ptp(a) * abs(b).max())) <= rounding:

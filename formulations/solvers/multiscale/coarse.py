@@ -1,48 +1,25 @@
-"""Coarser versions of a staged graph, whose values are a first guess for the finer one.
+"""Coarser versions of a staged graph, whose solutions are a first guess for the finer one.
 
 A coarse graph keeps some of the nodes and all arcs between them, so it meets no cost that the
 fine one lacks. It may miss a narrow feature or be infeasible; that only makes the guess worse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ddot_model.values import Floats, Indices
+from formulations.graph.composite import Block, CompositeStage
 from formulations.graph.layer import Layer
 from formulations.graph.pair_stage import PairStage
+from formulations.graph.stage import Arcs, ListedStage, Stage
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import forward
 from formulations.solvers.multiscale.restricted import MASS_UNIT, whole
-
-#: A layer with no more nodes than this is not thinned.
-_COARSEST = 100
-_POINTS_FOR_ONE = 3
-
-
-class Thinned(NamedTuple):
-    """A layer's subset, the places of its nodes if it is a grid, and which nodes are `kept`.
-
-    `stand_ins` has several rows, each of which takes an equal share of every node's mass.
-    """
-
-    layer: Layer
-    places: Indices | None
-    kept: Indices
-    stand_ins: Indices
-
-    def shares(self, masses: Indices) -> Indices:
-        """The whole units of mass that each entry of `stand_ins` takes."""
-        rows = len(self.stand_ins)
-        return (masses + np.arange(rows)[:, None]) // rows
-
-    def gathered(self, masses: Indices) -> Indices:
-        totals = np.zeros(self.layer.size, np.int64)
-        np.add.at(totals, self.stand_ins.ravel(), self.shares(masses).ravel())
-        return totals
+from formulations.solvers.multiscale.thinning import Thinned, side_by_side, thinned, untouched
 
 
 class Level(NamedTuple):
@@ -54,70 +31,102 @@ class Level(NamedTuple):
 
 
 def hierarchy(graph: StagedGraph) -> list[Level]:
-    """Ever finer graphs, the last of which is `graph`. Listed arcs have no coarse version."""
+    """Ever finer graphs, the last of which is `graph`.
+
+    Only the layers of stages with computed arcs are thinned. Listed arcs follow their ends.
+    """
     levels, masses = [], (whole(graph.initial), whole(graph.target))
-    stages = [stage for stage in graph.stages if isinstance(stage, PairStage)]
-    places = {layer: layer.lattice.places if layer.lattice else None for layer in graph.layers}
-    while len(stages) == graph.steps:
-        thinned = {layer: _thinned(layer, own) for layer, own in places.items()}
-        if all(each.layer is layer for layer, each in thinned.items()):
+    places = {
+        layer: layer.lattice.places if layer.lattice else None for *_, layer in _computed(graph)
+    }
+    while all(map(_has_coarse_version, graph.stages)):
+        subsets = {layer: thinned(layer, own) for layer, own in places.items()}
+        if all(each.layer is layer for layer, each in subsets.items()):
             break
-        coarse = {
-            stage: replace(
-                stage, before=thinned[stage.before].layer, after=thinned[stage.after].layer
-            )
-            for stage in set(stages)
-        }
-        stages, each_layer = [coarse[stage] for stage in stages], [*map(thinned.get, graph.layers)]
-        levels.append(Level(graph, masses, tuple(each_layer)))
-        masses = each_layer[0].gathered(masses[0]), each_layer[-1].gathered(masses[1])
-        layers, (initial, target) = tuple(each.layer for each in each_layer), masses
-        graph = StagedGraph(
-            layers, tuple(stages), initial * MASS_UNIT, target * MASS_UNIT, system=graph.system
+        parts: list[dict[int, Thinned]] = [{} for _ in graph.layers]
+        for k, first, layer in _computed(graph):
+            parts[k][first] = subsets[layer]
+        layers = tuple(
+            subsets.get(layer) or side_by_side(layer, own)
+            for layer, own in zip(graph.layers, parts, strict=True)
         )
-        places = {each.layer: each.places for each in thinned.values()}
+        levels.append(Level(graph, masses, layers))
+        masses = layers[0].gathered(masses[0]), layers[-1].gathered(masses[1])
+        graph = StagedGraph(
+            tuple(each.layer for each in layers),
+            tuple(map(_Coarsening(), graph.stages, layers, layers[1:])),
+            masses[0] * MASS_UNIT,
+            masses[1] * MASS_UNIT,
+            system=graph.system,
+        )
+        places = {each.layer: each.places for each in subsets.values()}
     return [Level(graph, masses), *levels[::-1]]
 
 
-def terminal_values(graph: StagedGraph, initial_values: Floats, finer: StagedGraph) -> Floats:
-    """The least terminal values that these initial ones allow, on the last layer of `finer`.
+def terminal_values(graph: StagedGraph, initial_values: Floats, finer: Level | None = None) -> Floats:
+    """The least terminal values that these initial ones allow, or those of the next `finer` level.
 
     This is the c-transform. It extends a solution to more nodes without interpolating, so it
     also follows kinks and jumps. Initial values of -inf allow anything.
     """
-    last = graph.stages[-1]
-    if finer is not graph:
-        assert isinstance(last, PairStage)
-        last = replace(last, after=finer.layers[-1])
+    last, layer = graph.stages[-1], (finer.graph if finer else graph).layers[-1]
+    if finer:
+        fine = finer.graph.stages[-1]
+        parts = {first: untouched(own) for k, first, own in _computed(finer.graph) if k == graph.steps}
+        last = _Coarsening()(fine, finer.thinned[-2], side_by_side(layer, parts))
     reach = forward((*graph.stages[:-1], last), -initial_values).values[-1]
-    found = np.isfinite(reach)
-    if found.any() and not found.all() and finer is not graph:
-        layer, missed = finer.layers[-1], np.flatnonzero(~found)
-        reach[missed] = reach[layer.nearest(layer.points[missed], np.flatnonzero(found))]
+    found, missed = np.flatnonzero(np.isfinite(reach)), np.flatnonzero(~np.isfinite(reach))
+    if finer and len(found) and len(missed):
+        if layer.named:
+            reach[missed] = np.interp(missed, found, reach[found])
+        else:
+            reach[missed] = reach[layer.nearest(layer.points[missed], found)]
     return np.where(np.isfinite(reach), -reach, 0.0)
 
 
-def _thinned(layer: Layer, places: Indices | None) -> Thinned:
-    """Every other node along each axis of a grid, or a fixed random third of other points."""
-    nodes = np.arange(layer.size)
-    if layer.size <= _COARSEST:
-        return Thinned(layer, places, nodes, nodes[None])
-    if places is None or (counts := np.ptp(places, axis=0) + 1).max() <= 2:
-        kept = np.sort(np.random.default_rng(0).permutation(nodes)[::_POINTS_FOR_ONE])
-        stand_ins = np.searchsorted(kept, layer.nearest(layer.points, kept))
-        return Thinned(Layer(layer.points[kept], layer.names), None, kept, stand_ins[None])
-    strides = np.where((counts > 2) & (4 * counts > counts.max()), 2, 1)
-    places = places - places.min(axis=0)
+def _has_coarse_version(stage: Stage) -> bool:
+    if isinstance(stage, CompositeStage):
+        return all(isinstance(part.stage, PairStage) for part in stage.parts)
+    return isinstance(stage, PairStage | ListedStage)
 
-    def cells(shift: Sequence[int]) -> Indices:
-        return np.ravel_multi_index(tuple(((places + shift) // strides).T), counts + 1)
 
-    flat, kept, own = np.unique(cells([0] * len(strides)), return_index=True, return_inverse=True)
-    # A node between two that are kept gives half to each. All to one would shift the marginal,
-    # and tilt the values by far more than their local roughness.
-    rows = []
-    for shift in product(*map(range, strides)):
-        found = np.searchsorted(flat, wanted := cells(shift)).clip(max=len(flat) - 1)
-        rows.append(np.where(flat[found] == wanted, found, own))
-    layer = Layer(layer.points[kept], layer.names)
-    return Thinned(layer, places[kept] // strides, kept, np.array(rows))
+def _computed(graph: StagedGraph) -> Iterator[tuple[int, int, Layer]]:
+    """Each end of a stage with computed arcs: the graph's layer, its first node there, and itself."""
+    for k, stage in enumerate(graph.stages):
+        parts = stage.parts if isinstance(stage, CompositeStage) else [(stage, 0, 0)]
+        for own, row, column, *_ in parts:
+            if isinstance(own, PairStage):
+                yield from ((k, row, own.before), (k + 1, column, own.after))
+
+
+class _Coarsening:
+    """Stages between thinned layers. Computed stages that were one and the same remain so."""
+
+    def __init__(self) -> None:
+        self._moved = cache(lambda stage, before, after: replace(stage, before=before, after=after))
+
+    def __call__(self, stage: Stage, before: Thinned, after: Thinned) -> Stage:
+        if isinstance(stage, PairStage):
+            return self._computed(stage, before, after, 0, 0)
+        if not isinstance(stage, CompositeStage):
+            return _between_stand_ins(stage, before, after)
+        blocks = []
+        for own, row, column, tolls in stage.parts:
+            assert isinstance(own, PairStage)
+            top, left = int(before.kept.searchsorted(row)), int(after.kept.searchsorted(column))
+            coarse = self._computed(own, before, after, row, column)
+            heads = after.kept[left : left + coarse.shape[1]] - column
+            blocks.append(Block(coarse, top, left, tolls[heads]))
+        return CompositeStage(blocks, _between_stand_ins(stage.extra, before, after))
+
+    def _computed(
+        self, stage: PairStage, before: Thinned, after: Thinned, row: int, column: int
+    ) -> PairStage:
+        tails, heads = before.parts.get(row, before), after.parts.get(column, after)
+        return self._moved(stage, tails.layer, heads.layer)
+
+
+def _between_stand_ins(stage: Stage, before: Thinned, after: Thinned) -> ListedStage:
+    tails, heads, costs = stage.arcs
+    arcs = Arcs(before.stand_ins[0, tails], after.stand_ins[0, heads], costs)
+    return ListedStage.of((len(before.kept), len(after.kept)), arcs, np.empty((len(costs), 0)))

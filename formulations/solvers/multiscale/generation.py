@@ -24,7 +24,7 @@ _ROUNDING_MASS = 2e-14
 #: The first radius, in typical slacks of the routes that nearly tie with the best.
 _FIRST_RADIUS = 16.0
 #: A flow that is given steadies the values by itself, and a tight box would only tear it up.
-_RADIUS_IF_GIVEN = 256.0
+_RADIUS_IF_GIVEN = 4096.0
 _LARGEST_RADIUS = 1e290
 
 

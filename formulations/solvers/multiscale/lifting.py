@@ -8,9 +8,10 @@ both marginals exactly, unless one of the new arcs does not exist, and it errs o
 import numpy as np
 
 from ddot_model.values import Indices
-from formulations.solvers.multiscale.coarse import Level, Thinned
+from formulations.solvers.multiscale.coarse import Level
 from formulations.solvers.multiscale.pricing import Routes, joined_routes, junction_offsets
 from formulations.solvers.multiscale.restricted import Load
+from formulations.solvers.multiscale.thinning import Thinned
 
 
 def lifted(load: Load, level: Level) -> Load:

@@ -27,7 +27,7 @@ from formulations.solvers.multiscale.lifting import lifted
 from formulations.solvers.multiscale.restricted import Load, Restricted
 
 #: At first: the spans between junctions, and the routes that a sweep proposes for a node.
-_SPANS, _ROUTES = 4, 5
+_SPANS, _ROUTES = 5, 5
 _MOST_ROUTES = 40
 _ROUNDS_BEFORE_MORE_EFFORT = 20
 #: The last round mostly lands on the optimum itself, so aiming this far below tol costs little.
@@ -62,9 +62,10 @@ def solve_multiscale(graph: StagedGraph, run: Run) -> Answer:
     while (level := levels.pop(0)).graph is not graph:
         run.progress(f"coarse graph of {max(each.size for each in level.graph.layers):,} nodes")
         state = _roughly(_search(level, guess, load, run), run)
-        if run.should_stop():
-            levels = levels[-1:]
-        guess, load = terminal_values(level.graph, state.dual.initial, levels[0].graph), state.load
+        guess, load = terminal_values(level.graph, state.dual.initial, levels[0]), state.load
+        while len(levels) > 1 and run.should_stop():  # the values only pass through the rest
+            levels.pop(0)
+            guess, load = guess[levels[0].thinned[-1].stand_ins].mean(axis=0), None
     state, iterations = _exactly(_search(level, guess, load, run), graph.least_cost, run)
     return _answer(graph, state, iterations)
 
@@ -135,7 +136,7 @@ def _answer(graph: StagedGraph, state: Round, iterations: int) -> Answer:
     """Extend the values to the tails, whose mass is below the simplex's unit, and price these."""
     terminal, flow = state.dual.terminal, state.load.flow()
     if np.isinf(terminal[graph.sinks]).any() and state.dual.bound != 0:
-        tails = terminal_values(graph, state.dual.initial, graph)
+        tails = terminal_values(graph, state.dual.initial)
         terminal = np.where(np.isinf(terminal), tails, terminal)
     lower = lower_bound(graph, terminal, tighten=False)
     if state.unrouted:
