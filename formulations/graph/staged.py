@@ -22,7 +22,7 @@ from formulations.graph.stage import Arcs, Stage
 from formulations.graph.sweeps import backward, forward, only
 from formulations.graph.written import Written
 
-_SAMPLED_NODES = 24
+_SAMPLED_NODES, _BATCH = 24, 5_000
 _NUDGE = 1e-13
 
 
@@ -245,13 +245,26 @@ class StagedGraph:
                 rows = np.unique(np.linspace(0, stage.shape[0] - 1, _SAMPLED_NODES, dtype=np.int64))
                 tails, heads = (each.ravel() for each in np.meshgrid(rows, range(stage.shape[1])))
                 costs = stage.cost(tails, heads)
-                tails, heads, costs = Arcs(tails, heads, costs).where(np.isfinite(costs))
-                x, u = self.layers[k].points[tails], stage.controls(tails, heads)
-                dx, du = (_NUDGE * np.abs(each).max(axis=0, initial=0) for each in (x, u))
-                nudged = [self._cost(k, x + dx, u), self._cost(k, x, u + du)]
-                costs = costs[~(np.abs(nudged - costs) >= np.abs(costs)).any(axis=0)]
+                costs = self._cheapest_real(k, Arcs(tails, heads, costs).where(np.isfinite(costs)))
             least = min(least, np.abs(costs[costs != 0]).min(initial=np.inf))
         return float(least) if np.isfinite(least) else 0.0
+
+    def _cheapest_real(self, k: int, arcs: Arcs) -> Floats:
+        """Some costs that are not rounding error, with the smallest such among them."""
+        stage, points, sizes = self.stages[k], self.layers[k].points, np.abs(arcs.costs)
+        tails, heads, _ = arcs.where(np.arange(0, len(sizes), 1 + len(sizes) // _BATCH))
+        spread = points[tails], stage.controls(tails, heads)
+        dx, du = (_NUDGE * np.abs(each).max(axis=0, initial=0) for each in spread)
+        count = _BATCH
+        while True:
+            limit = np.partition(sizes, count)[count] if count < len(sizes) else np.inf
+            tails, heads, costs = arcs.where((sizes <= limit) & (sizes > 0))
+            x, u = points[tails], stage.controls(tails, heads)
+            nudged = [self._cost(k, x + dx, u), self._cost(k, x, u + du)]
+            costs = costs[~(np.abs(nudged - costs) >= np.abs(costs)).any(axis=0)]
+            if len(costs) or limit == np.inf:
+                return costs
+            count *= 16
 
     def _cost(self, k: int, x: Floats, controls: Floats) -> Floats:
         assert self.system is not None
