@@ -7,8 +7,8 @@ is worse than j* if
     (own[j] + c . b[j]) - (own[j*] + c . b[j*])  >  w . |b[j] - b[j*]|,
 
 and if they all have an arc to j*. So each half hands on only the far nodes that it cannot rule out.
-A single node is left with the arcs that may, but for rounding, be among its best. The tape evaluates
-those, and the result is that of evaluating all.
+A single node is left with the arcs that may, but for rounding, be among its best. The tape
+evaluates those, and the result is that of evaluating all.
 
 A list of far nodes is a table with a column for each: own, the factors, and then the rooms.
 """
@@ -53,21 +53,22 @@ class Narrowing:
         halves = self._of_heads if forward else self._of_tails
         table = np.vstack([known + far.own, far.factors, far.rooms]).take(candidates, axis=1)
         top = min(max(0, (len(halves.nodes) // _NODES_PER_SHARE).bit_length() - 1), _DEEPEST_SHARES)
-        width, margin = (len(halves.starts) - 1) >> top, 2 * noise + jitter.max()
+        width, margins = (len(halves.starts) - 1) >> top, (2 * noise + jitter.max(), 2 * noise)
+        jitter = np.resize(jitter, JITTER_PERIOD + len(candidates) + _LANES)
         room = (halves.starts[1] + 1) * (len(candidates) + _LANES + count * width)
 
         def rank(shares: Indices) -> None:
-            owns, others = np.empty((2, room), np.int64)
+            owns, others, turns = np.empty((3, room), np.int64)
             for share in shares.tolist():
                 done, stop = share * width, (share + 1) * width
                 while done < stop:
                     done, found = _narrow(
                         *halves, top, done, stop, table, candidates, len(far.factors), count,
-                        margin, owns, others,
+                        margins, jitter, owns, others, turns,
                     )  # fmt: skip
                     ends = owns[:found], others[:found]
                     costs = evaluate(self.tape, *ends[:: -1 if forward else 1])
-                    _enter(*ends, costs, known, jitter, *ranking)
+                    _enter(*ends, turns, costs, known, jitter, *ranking)
 
         in_threads(rank, 1 << top, min(numba.config.NUMBA_NUM_THREADS, 1 << top))
         return ranking
@@ -90,6 +91,7 @@ def _halves(near: Factors, far: Factors) -> Halves:
 def _enter(
     owns: Indices,
     fars: Indices,
+    turns: Indices,
     arc_costs: Floats,
     known: Floats,
     jitter: Floats,
@@ -100,7 +102,7 @@ def _enter(
     """Put the arcs in the ranking. They mostly come in order, so few have to move."""
     for arc in range(len(owns)):
         node, far = owns[arc], fars[arc]
-        total = arc_costs[arc] + known[far] + jitter[(node * 1597 + far) % JITTER_PERIOD]
+        total = arc_costs[arc] + known[far] + jitter[turns[arc]]
         if total < totals[node, -1]:
             insert(totals, others, costs, node, total, far, arc_costs[arc])
 
@@ -119,14 +121,17 @@ def _narrow(
     candidates: Indices,
     rank: int,
     count: int,
-    margin: float,
+    margins: tuple[float, float],
+    jitter: Floats,
     owns: Indices,
     others: Indices,
+    turns: Indices,
 ) -> tuple[int, int]:
     """List the arcs worth evaluating for the leaves from `start` to `stop`, from the level `top`.
 
-    `rank` is the number of factors. Returns where it ended, which is early if the lists are full,
-    and the number of arcs.
+    `rank` is the number of factors. The first margin is for a box, and covers any jitter. The
+    second is for a node, whose arcs get the jitter at their `turns`. Returns where it ended, which is
+    early if the lists are full, and the number of arcs.
     """
     depth, most, found = 0, len(candidates) + _LANES, 0
     while (len(starts) - 1) >> (top + depth) > 1:
@@ -134,7 +139,7 @@ def _narrow(
     tables, lists = np.empty((depth + 1, len(table), most)), np.empty((depth + 1, most), np.int64)
     sizes, scores = np.empty(depth + 1, np.int64), np.empty(most)
     keys, kept = np.empty(most, np.int64), np.empty(most, np.int64)
-    last = tables[depth]
+    last, still = tables[depth], np.zeros(most)
     for leaf in range(start, stop):
         for level in range(depth + 1):
             if leaf == start or leaf % (1 << (depth - level)) == 0:
@@ -143,8 +148,9 @@ def _narrow(
                     given, names, size = tables[level - 1], lists[level - 1], sizes[level - 1]
                 part = (len(starts) - 1 + leaf) >> (depth - level)
                 size = _not_ruled_out(
-                    given, size, rank, lows, highs, part, count, margin, scores, keys, kept
-                )
+                    given, size, rank, lows, highs, part, count, margins[0], still, 0,
+                    scores, keys, kept,
+                )  # fmt: skip
                 sizes[level] = size + -size % _LANES
                 for row in range(len(table)):
                     for place in range(size):
@@ -156,12 +162,14 @@ def _narrow(
         if found + (starts[leaf + 1] - starts[leaf]) * sizes[depth] > len(owns):
             return leaf, found
         for node in nodes[starts[leaf] : starts[leaf + 1]]:
+            turn = node * 1597 % JITTER_PERIOD
             size = _not_ruled_out(
-                last, sizes[depth], rank, numbers, numbers, node, count, margin, scores, keys, kept
-            )
+                last, sizes[depth], rank, numbers, numbers, node, count, margins[1], jitter, turn,
+                scores, keys, kept,
+            )  # fmt: skip
             for place in range(size):
                 owns[found], others[found] = node, lists[depth, kept[place]]
-                found += 1
+                turns[found], found = turn + kept[place], found + 1
     return stop, found
 
 
@@ -175,6 +183,8 @@ def _not_ruled_out(
     box: int,
     count: int,
     margin: float,
+    jitter: Floats,
+    turn: int,
     scores: Floats,
     keys: Indices,
     kept: Indices,
@@ -182,12 +192,12 @@ def _not_ruled_out(
     """Put in `kept` the columns that the `count` best at a box's centre do not beat all over it."""
     centre = (lows[box, 0] + highs[box, 0]) / 2
     for place in range(size):
-        scores[place] = table[0, place] + centre * table[1, place]
+        scores[place] = table[0, place] + centre * table[1, place] + jitter[np.uint64(turn + place)]
     for axis in range(1, rank):
         centre = (lows[box, axis] + highs[box, axis]) / 2
         for place in range(size):
             scores[place] += centre * table[1 + axis, place]
-    # Compilers vectorise a minimum of integers. A key is a score's leading bits, and then its place.
+    # Compilers vectorise a minimum of integers. A key is a score's leading bits, then its place.
     last_bits = 1
     while last_bits < size:
         last_bits = 2 * last_bits + 1

@@ -55,15 +55,17 @@ def hierarchy(graph: StagedGraph) -> list[Level]:
         graph = StagedGraph(
             tuple(each.layer for each in layers),
             tuple(map(_Coarsening(), graph.stages, layers, layers[1:])),
-            masses[0] * MASS_UNIT,
-            masses[1] * MASS_UNIT,
+            masses[0].astype(float) * MASS_UNIT,
+            masses[1].astype(float) * MASS_UNIT,
             system=graph.system,
         )
         places = {each.layer: each.places for each in subsets.values()}
     return [Level(graph, masses), *levels[::-1]]
 
 
-def terminal_values(graph: StagedGraph, initial_values: Floats, finer: Level | None = None) -> Floats:
+def terminal_values(
+    graph: StagedGraph, initial_values: Floats, finer: Level | None = None
+) -> Floats:
     """The least terminal values that these initial ones allow, or those of the next `finer` level.
 
     This is the c-transform. It extends a solution to more nodes without interpolating, so it
@@ -72,7 +74,9 @@ def terminal_values(graph: StagedGraph, initial_values: Floats, finer: Level | N
     last, layer = graph.stages[-1], (finer.graph if finer else graph).layers[-1]
     if finer:
         fine = finer.graph.stages[-1]
-        parts = {first: untouched(own) for k, first, own in _computed(finer.graph) if k == graph.steps}
+        parts = {
+            first: untouched(own) for k, first, own in _computed(finer.graph) if k == graph.steps
+        }
         last = _Coarsening()(fine, finer.thinned[-2], side_by_side(layer, parts))
     reach = forward((*graph.stages[:-1], last), -initial_values).values[-1]
     found, missed = np.flatnonzero(np.isfinite(reach)), np.flatnonzero(~np.isfinite(reach))
@@ -91,7 +95,7 @@ def _has_coarse_version(stage: Stage) -> bool:
 
 
 def _computed(graph: StagedGraph) -> Iterator[tuple[int, int, Layer]]:
-    """Each end of a stage with computed arcs: the graph's layer, its first node there, and itself."""
+    """Each end of a stage with computed arcs: which layer holds it, from which node, and it."""
     for k, stage in enumerate(graph.stages):
         parts = stage.parts if isinstance(stage, CompositeStage) else [(stage, 0, 0)]
         for own, row, column, *_ in parts:

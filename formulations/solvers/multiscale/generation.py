@@ -89,7 +89,9 @@ def rounds(
         start = np.where(sources, -initial, np.inf)
         more = price(graph, junctions, start, sinks, count, True, jitter)[1]
         problem.add([routes, more], best.values)
-        radius = radius or _first_radius(routes, best, _RADIUS_IF_GIVEN if problem.given else _FIRST_RADIUS)
+        radius = radius or _first_radius(
+            routes, best, _RADIUS_IF_GIVEN if problem.given else _FIRST_RADIUS
+        )
         values = problem.solve(best.values, radius, should_stop)
         initial, terminal = values[: len(sources)], values[-len(sinks) :]
         latest, routes = _priced(graph, problem, terminal, count)

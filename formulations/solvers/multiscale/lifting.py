@@ -56,7 +56,9 @@ def _shared(
     # A stand-in may have sent a part of its mass to the root. So the shorter side skips a stretch.
     skipped = totals.max(axis=0) - totals
     orders, lefts, rights = [], [], []
-    for skips, (stand_ins, lengths) in zip(np.cumsum(skipped, axis=1) - skipped, sides, strict=True):
+    for skips, (stand_ins, lengths) in zip(
+        np.cumsum(skipped, axis=1) - skipped, sides, strict=True
+    ):
         order = np.argsort(stand_ins, kind="stable")
         orders.append(order := order[lengths[order] > 0])
         rights.append(np.cumsum(lengths[order]) + skips[stand_ins[order]])

@@ -19,7 +19,13 @@ _NODES_PER_THREAD = 5_000
 
 
 def improve_pieces(
-    tails: Indices, heads: Indices, costs: Indices, flows: Indices, basic: Mask, nodes: int, size: int
+    tails: Indices,
+    heads: Indices,
+    costs: Indices,
+    flows: Indices,
+    basic: Mask,
+    nodes: int,
+    size: int,
 ) -> None:
     """Pivot within pieces of about `size` of the `nodes`. The arrays are as `pivot` takes them."""
     pieces, places, sizes = _cut(*tree_of(tails, heads, flows, basic, nodes), size)
@@ -52,7 +58,12 @@ def _cut(tree: Tree, numbers: Indices, size: int) -> tuple[Indices, Indices, Ind
         if number and held[number] < size:
             pieces[number] = pieces[tree[number]["parent"]]
         else:
-            pieces[number], sizes[made], left[made], made = made, held[number], held[number], made + 1
+            pieces[number], sizes[made], left[made], made = (
+                made,
+                held[number],
+                held[number],
+                made + 1,
+            )
         left[pieces[number]] -= 1
         places[number] = left[pieces[number]]
     return pieces[numbers], places[numbers], sizes[:made]

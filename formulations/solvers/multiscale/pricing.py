@@ -7,7 +7,7 @@ for each node the best few routes that end at different nodes of the junction it
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -66,7 +66,7 @@ def price(
     values, trails = [known], []
     for _, (first, last) in spans if forward else spans[::-1]:
         stages = graph.stages[first:last]
-        start, links = known, list[NDArray[np.int32]]()
+        start, links = known, list[NDArray[Any]]()
         ends, costs = np.empty(0, np.int64), np.empty(0)
         for stage in stages if forward else stages[::-1]:
             ranking = stage.ranked(known, count, forward, jitter)

@@ -21,8 +21,8 @@ from formulations.graph.staged import StagedGraph
 from formulations.runtime.jit import kernel
 from formulations.solvers.multiscale.basis import basis_of
 from formulations.solvers.multiscale.pieces import improve_pieces
-from formulations.solvers.multiscale.simplex import PIVOTS_BETWEEN_POLLS, pivot
 from formulations.solvers.multiscale.pricing import Routes, joined_routes, junction_offsets
+from formulations.solvers.multiscale.simplex import PIVOTS_BETWEEN_POLLS, pivot
 
 #: Masses are whole multiples of this.
 MASS_UNIT = 2.0**-61
@@ -51,7 +51,7 @@ class Load(NamedTuple):
     def flow(self) -> Flow:
         """The same, arc by arc."""
         return tuple(
-            merged(StageFlow(paths[:, k], paths[:, k + 1], units * MASS_UNIT))
+            merged(StageFlow(paths[:, k], paths[:, k + 1], units.astype(float) * MASS_UNIT))
             for layers, paths, units in self.spans()
             for k in range(len(layers) - 1)
         )

@@ -47,7 +47,10 @@ def tree_of(
     while used < count or node != count - 1:
         here = tree[numbers[node]]
         if first[node] < 0:
-            here["size"], node = used - numbers[node], tails[here["arc"]] + heads[here["arc"]] - node
+            here["size"], node = (
+                used - numbers[node],
+                tails[here["arc"]] + heads[here["arc"]] - node,
+            )
             continue
         arc, first[node] = arcs[first[node]], link[first[node]]
         if arc != here["arc"]:
@@ -102,10 +105,10 @@ def rehang(
 ) -> None:
     """Take off the `moved` nodes from the place `cut` of a path down, and hang them from `outer`.
 
-    The new arc joins that to the path's first node, and points to `outer` if `side` is 0. Each arc on
-    the way passes to the node that was its parent. `push` has taken `moved` off the path's sizes.
+    The new arc joins that to the path's first node, and points to `outer` if `side` is 0. Each arc
+    on the way passes to the node that was its parent. `push` has already changed the path's sizes.
     """
-    parent, size, upward = outer, moved, 1 - side
+    parent, size, upward = np.int64(outer), np.int64(moved), np.int64(1 - side)
     passage = np.int64(tree[paths[side, cut]]["passage"])
     for place in range(cut + 1):
         node = tree[paths[side, place]]

@@ -106,7 +106,10 @@ def test_only_a_proved_sum_of_products_is_used_as_one(name):
     assert (products is not None) == (name in PRODUCTS | {"time-varying"})
     if products is not None:
         tails, heads, noise = products
-        costs, arcs = tails.own[:, None] + heads.own + tails.factors.T @ heads.factors, table < np.inf
+        costs, arcs = (
+            tails.own[:, None] + heads.own + tails.factors.T @ heads.factors,
+            table < np.inf,
+        )
         assert np.abs(costs - table)[arcs].max() <= noise
         room = (tails.rooms[:, :, None] + heads.rooms[:, None]).min(axis=0, initial=np.inf)
         room[~(tails.allowed[:, None] & heads.allowed)] = -np.inf
