@@ -130,8 +130,8 @@ def _narrow(
     """List the arcs worth evaluating for the leaves from `start` to `stop`, from the level `top`.
 
     `rank` is the number of factors. The first margin is for a box, and covers any jitter. The
-    second is for a node, whose arcs get the jitter at their `turns`. Returns where it ended, which is
-    early if the lists are full, and the number of arcs.
+    second is for a node, whose arcs get the jitter at their `turns`. Returns where it ended, which
+    is early if the lists are full, and the number of arcs.
     """
     depth, most, found = 0, len(candidates) + _LANES, 0
     while (len(starts) - 1) >> (top + depth) > 1:

@@ -82,7 +82,7 @@ def price(
     parts, width = [], max(np.diff(junctions)) + 1
     for span, _ in spans[::-1] if forward else spans:
         ends, costs, links = trails.pop()
-        labels = np.flatnonzero((ends >= 0) & wanted[:, None])
+        labels: NDArray[Any] = np.flatnonzero((ends >= 0) & wanted[:, None])
         costs, paths = costs.ravel()[labels], np.zeros((len(labels), width), np.int32)
         columns = range(len(links), -1, -1) if forward else range(len(links) + 1)
         for column, link in zip(columns, links[::-1], strict=False):
