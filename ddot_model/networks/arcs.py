@@ -1,9 +1,11 @@
 """Arcs as arrays, from a column for each of from, to, cost and capacity."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -45,16 +47,16 @@ class ArcTable:
 
 
 def arc_table(
-    tails: Sequence[Any],
-    heads: Sequence[Any],
+    tails: Any,
+    heads: Any,
     costs: Any,
     capacities: Any = None,
     listed: Nodes | None = None,
     place: Callable[[int], str] = "graph.arcs[{}]".format,
 ) -> ArcTable:
     """The checked arcs. Unless the nodes are `listed`, they come in the order of their arcs."""
-    nodes, ends = listed or Nodes(), list(chain.from_iterable(zip(tails, heads, strict=True)))
-    numbers, outcomes = _numbered(ends, nodes, listed is None, place)
+    nodes = listed or Nodes()
+    numbers, outcomes = _numbered(tails, heads, nodes, listed is None, place)
     prices = _numbers(costs, place)
     if not np.isfinite(prices).all():
         where = place(int(np.isfinite(prices).argmin()))
@@ -71,16 +73,13 @@ def arc_table(
 
 
 def _numbered(
-    ends: list[Any], nodes: Nodes, new: bool, place: Callable[[int], str]
-) -> tuple[list[int], dict[int, Mapping[str, float]]]:
+    tails: Any, heads: Any, nodes: Nodes, new: bool, place: Callable[[int], str]
+) -> tuple[Any, dict[int, Mapping[str, float]]]:
     """The number of each tail and head in turn, and the moves with several outcomes."""
-    kinds = set(map(type, ends))
-    try:
-        if bool not in kinds:  # True would pass for the node 1
-            known = {label: nodes.number(label, new) for label in dict.fromkeys(ends)}
-            return list(map(known.__getitem__, ends)), {}
-    except (TypeError, ProblemError):  # outcomes, or a fault that the loop below will locate
-        pass
+    with suppress(TypeError, ProblemError):  # outcomes, or a fault that the loop below locates
+        labels, codes = _distinct(tails, heads)
+        return np.array([nodes.number(each, new) for each in labels], np.int64)[codes], {}
+    ends = chain.from_iterable(zip(tails, heads, strict=True))
     numbers, outcomes, index = list[int](), {}, 0
     try:
         for index, end in enumerate(ends):
@@ -95,6 +94,23 @@ def _numbered(
     return numbers, outcomes
 
 
+def _distinct(tails: Any, heads: Any) -> tuple[list[Any], Indices]:
+    """The labels in their order of appearance, and the place of each tail and head among them."""
+    if all(isinstance(each, np.ndarray) and each.dtype.kind in "if" for each in (tails, heads)):
+        ends = np.column_stack([tails, heads]).ravel()
+        labels, codes = np.unique(ends, return_inverse=True)
+        first = np.full(len(labels), len(ends))
+        np.minimum.at(first, codes, np.arange(len(ends)))
+        order = np.argsort(first)
+        return labels[order].tolist(), np.argsort(order)[codes]
+    if bool in {*map(type, tails), *map(type, heads)}:
+        raise TypeError("True would pass for the node 1")
+    places: dict[Any, int] = defaultdict(count().__next__)
+    both = chain.from_iterable(zip(tails, heads, strict=True))
+    codes = np.fromiter(map(places.__getitem__, both), np.int64)
+    return list(places), codes
+
+
 def _chances(given: Mapping[Any, Any], nodes: Nodes, new: bool) -> Mapping[str, float]:
     chances = by_node(given, nodes, lambda value: amount(value, "probability"), new)
     if abs((total := math.fsum(chances.values())) - 1) > _TYPED_PROBABILITIES:
@@ -105,7 +121,7 @@ def _chances(given: Mapping[Any, Any], nodes: Nodes, new: bool) -> Mapping[str, 
 def _numbers(column: Any, place: Callable[[int], str], absent: float | None = None) -> Floats:
     if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
         return widened(column)
-    column = [absent if each is None else each for each in column]
+    column = list(column) if absent is None else [absent if x is None else x for x in column]
     if set(map(type, column)) <= _NUMBERS:
         try:
             return np.array(column, dtype=np.float64)

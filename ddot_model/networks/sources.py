@@ -40,7 +40,8 @@ def read_arcs(arcs: Any, nodes: Any = None) -> ArcTable:
     if not isinstance(arcs, Iterable) or isinstance(arcs, str | Mapping):
         raise ProblemError("graph.arcs: expected a list of [from, to, cost]")
     rows = list(arcs)
-    for index, row in enumerate(rows):
+    usual = set(map(type, rows)) <= {list, tuple} and set(map(len, rows)) <= {3, 4}
+    for index, row in enumerate(() if usual else rows):
         sequence = isinstance(row, list | tuple) or (isinstance(row, np.ndarray) and row.ndim)
         if not sequence or len(row) not in (3, 4):
             raise ProblemError(f"graph.arcs[{index}]: expected {_ROW}")
@@ -115,7 +116,7 @@ def _array(array: Any, listed: Nodes | None) -> ArcTable:
             "of costs as costs=, not as arcs="
         )
     tails, heads, costs, *most = array.T
-    return arc_table(tails.tolist(), heads.tolist(), costs, most[0] if most else None, listed)
+    return arc_table(tails, heads, costs, most[0] if most else None, listed)
 
 
 def _frame(frame: Any, listed: Nodes | None) -> ArcTable:
@@ -138,8 +139,7 @@ def _frame(frame: Any, listed: Nodes | None) -> ArcTable:
     if most is not None:  # an empty cell is no capacity
         most = np.asarray(most)
         most = np.where(most != most, np.inf, most) if most.dtype.kind in "fO" else most
-    ends = np.asarray(tails).tolist(), np.asarray(heads).tolist()
-    table = arc_table(*ends, np.asarray(costs), most, listed)
+    table = arc_table(np.asarray(tails), np.asarray(heads), np.asarray(costs), most, listed)
     spare = [str(label) for at, label in enumerate(labels) if at not in found]
     return replace(table, notes=(f"graph.arcs: not used: {', '.join(spare)}",) if spare else ())
 

@@ -8,6 +8,7 @@ import io
 import json
 import os
 import random
+import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +27,7 @@ from ddot_model.symbolic.algebra import FUNCTIONS
 ROUNDS = int(os.environ.get("DDOT_FUZZ", 1))
 CASES = Path(__file__).parents[1] / "cases"
 SAMPLES = ["sine-drift", "cart", "folding", "merging-paths", "time-varying", "swirl", "split-atom"]
+NEWER = sorted(str(path.relative_to(CASES))[:-5] for path in CASES.glob("[mn]o*/*.toml"))
 ATOMS = ["x", "u", "x", "u", "k", "a", "0", "1", "2", "3", "0.5", "-1", "pi", "e", "1e-9"]
 EXTREMES = ["1e308", "1e-320", "1000", "999", "170", "1e30", "0.3333333", "(1/3)"]
 UNARY = [*sorted(FUNCTIONS.keys() - {"atan2", "mod"}), "sqrt", "log10", "-"]
@@ -36,6 +38,10 @@ VALUES = [
     *("", "x", "1/0", "k", "inf", "x < 1", "points", "mixture", "density", "file", "scipy"),
     *([], [[]], [0], [0, 0], [1, 2], [[1, 2]], [[0], [1, 2]], ["x"], [{}], {}, {"x": 1}),
     *([-1e308, 1e308], [0, 5e-324], [[0, 1], [0, 1]], [[1, 1], [1, 1]], [1e300, 1e300]),
+    *("at-most", "kl", "covariance-at-most", "euler", "t", "d[k]", "d[k + 1]", "x[0]", "1/w"),
+    {"values": [0, 1]},
+    {"expected": "x", "at_most": 1},
+    {"kind": "table", "values": [1, 0, 2]},
     {"kind": "density", "expression": "x"},
     {"kind": "histogram", "edges": [0, 1, 2], "weights": [1, 0]},
     {"kind": "scipy", "name": "beta", "parameters": {"a": 2, "b": 3}},
@@ -53,6 +59,9 @@ KEYS = [
     "std",
     "k",
     "default_cost",
+    *("time_step", "substeps", "integrator", "ode", "terminal_cost", "moved", "entropy", "noise"),
+    *("max_density", "constraints", "match", "penalty", "mass", "stages", "summed", "at_least"),
+    *("values", "wait", "nodes"),
 ]
 
 
@@ -120,9 +129,36 @@ def fuzz_expression(seed, folder):
     )
 
 
-def fuzz_document(seed, folder):
+def fuzz_equation(seed, folder):
     rng = random.Random(seed)
-    document = tomllib.loads((CASES / f"{rng.choice(SAMPLES)}.toml").read_text("utf-8"))
+    rate, cost = (
+        re.sub(r"\b(pi|e|3)\b", lambda _: rng.choice(["t", "d[k]", "w"]), expression(rng, depth))
+        for depth in (3, 2)
+    )
+    print(repr(rate), repr(cost))
+    return ddot.Problem(
+        states={"x": (0, 1)},
+        controls={"u": (-1, 1)},
+        parameters={"a": rng.choice([0, 0.3, -2]), "d": rng.choice([[0, 1], [2, 2], [-1, 0.5]])},
+        ode=[f"u + {rate}"],
+        cost=cost,
+        noise={"w": [-1, 1]} if "w" in re.findall(r"\w+", f"{rate} {cost}") else None,
+        time_step=0.25,
+        substeps=rng.choice([1, 1, 3]),
+        integrator=rng.choice(["rk4", "rk4", "euler"]),
+        steps=2,
+        initial=ddot.Uniform(0, 1),
+        target=ddot.Uniform(0, 1),
+    )
+
+
+def fuzz_newer_document(seed, folder):
+    return fuzz_document(seed, folder, NEWER)
+
+
+def fuzz_document(seed, folder, samples=SAMPLES):
+    rng = random.Random(seed)
+    document = tomllib.loads((CASES / f"{rng.choice(samples)}.toml").read_text("utf-8"))
     for _ in range(rng.randint(1, 2)):
         holder, key = document, rng.choice([*document])
         while isinstance(inner := holder[key], dict | list) and inner and rng.random() < 0.8:
@@ -146,7 +182,13 @@ def fuzz_problem_file(seed, folder):
     return ddot.load(path)
 
 
-@pytest.mark.parametrize("make", [fuzz_expression, fuzz_document, fuzz_problem_file])
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(fuzz_expression, fuzz_document, fuzz_problem_file),
+        *(pytest.param(f, marks=pytest.mark.slow) for f in (fuzz_equation, fuzz_newer_document)),
+    ],
+)
 def test_a_garbled_problem_is_refused_or_saved_and_solved(make, tmp_path):
     accepted, seeds = 0, range(80 * ROUNDS)
     for seed in seeds:
@@ -195,6 +237,20 @@ def test_a_garbled_data_file_is_refused_or_read(tmp_path):
         with suppress(ddot.DdotError):
             names = rng.choice([["x"], ["x", "y"], ["x", "y"]])
             marginal = as_marginal(tmp_path / name, names, np.array([[0, 1], [0, 1]]))
+            assert marginal.weights.sum() == pytest.approx(1)
+            accepted += 1
+    assert 0 < accepted < len(seeds)
+
+
+def test_a_garbled_table_of_masses_is_refused_or_read(tmp_path):
+    accepted, seeds = 0, range(100 * ROUNDS)
+    for seed in seeds:
+        rng = random.Random(seed)
+        text = garbled(rng, rng.choice(["1,2,3\n4,5,6\n", "1,5;2\n0;4\n", "1 2\n3 4"]))
+        print("seed", seed, repr(text))
+        (tmp_path / "a.csv").write_bytes(text.encode())
+        with suppress(ddot.DdotError):
+            marginal = as_marginal(ddot.MassTable(tmp_path / "a.csv"), ["x", "y"])
             assert marginal.weights.sum() == pytest.approx(1)
             accepted += 1
     assert 0 < accepted < len(seeds)
