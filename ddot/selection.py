@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ddot_model.errors import ProblemError, unknown
+from ddot_model.errors import UnknownArgument, unknown
 from formulations.core.formulation import Formulation
 from formulations.registry import find_formulation, formulation_names
 
@@ -26,7 +26,7 @@ def check_settings(chosen: Sequence[Formulation], settings: Mapping[str, Any]) -
     known = [key for each in chosen for key in each.settings]
     for key in settings:
         if key not in known:
-            raise ProblemError(unknown("setting", key, known))
+            raise UnknownArgument(unknown("setting", key, known), key)
 
 
 def own_settings(formulation: Formulation, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,11 @@ class ProblemError(DdotError):
 class UnknownArgument(ProblemError, TypeError):
     """A call names an argument that does not exist, or lacks one that is needed."""
 
+    def __init__(self, message: str, name: str | None = None) -> None:
+        super().__init__(message)
+        #: The name that is not known, if that is the fault.
+        self.argument = name
+
 
 class Unavailable(DdotError):
     """The formulation, solver or result asked for cannot be used here."""

@@ -69,7 +69,7 @@ def _simplest(nodes: list[Integrated], held: Sequence[sp.Symbol]) -> list[sp.Exp
     variables = (*held, *(each for each in step.start if each.is_Symbol))
     ways = [_multiplied_out] * has_degree(nodes, variables, 2) + [_written_out]
     for way in ways:
-        # Nested cases can be more than SymPy's logic takes, which is a ProblemError.
+        # A part that is undefined at one stage is judged later, where it is evaluated.
         with suppress(_TooLong, ProblemError):
             ends = way(step, variables)
             return [ends[each.index] for each in nodes]
@@ -77,6 +77,11 @@ def _simplest(nodes: list[Integrated], held: Sequence[sp.Symbol]) -> list[sp.Exp
 
 
 def _written_out(step: Integrated, _: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    cases = sp.Tuple(*step.rates).atoms(sp.Piecewise)
+    switches = any(when.has(*step.inner[1:]) for each in cases for _, when in each.args)
+    if switches and step.evaluations > 1:
+        raise _TooLong  # SymPy multiplies out cases within conditions, which takes minutes
+
     def rates(clock: sp.Rational, y: list[sp.Expr]) -> list[sp.Expr]:
         point = dict(zip(step.inner, (clock, *y), strict=True))
         return [algebra.substitute(each, point) for each in step.rates]

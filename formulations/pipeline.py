@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ddot_model.errors import DdotError, ProblemError, Unavailable, unknown
+from ddot_model.errors import DdotError, Unavailable, UnknownArgument, unknown
 from formulations.core.computations import Computations
 from formulations.core.formulation import (
     Answer,
@@ -79,8 +79,8 @@ def prepare(instance: Instance, formulation: Formulation, request: Request) -> t
     """Check that the formulation applies, and settle the grid, the solver and the tolerance."""
     for key in request.settings:
         if key not in formulation.settings:
-            raise ProblemError(
-                f"{formulation.name}: {unknown('setting', key, formulation.settings)}"
+            raise UnknownArgument(
+                f"{formulation.name}: {unknown('setting', key, formulation.settings)}", key
             )
     formulation.require(instance)
     implied = formulation.settings_solver if request.settings else None

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ddot_model.errors import ProblemError, Unavailable, unknown
+from ddot_model.errors import ProblemError, Unavailable, UnknownArgument, unknown
 from ddot_model.features import between_points, is_classical
 from ddot_model.structure.reach import out_of_reach
 from formulations.answer import by_grid
@@ -234,7 +234,8 @@ def default_answer(instance: Instance, request: Request) -> Solution:
         raise ProblemError("a solver and its options belong to one formulation; name that too")
     known = [key for name in _WITH_SETTINGS for key in find_formulation(name).settings]
     if strangers := request.settings.keys() - set(known):
-        raise ProblemError(f"without a formulation: {unknown('setting', min(strangers), known)}")
+        message = f"without a formulation: {unknown('setting', min(strangers), known)}"
+        raise UnknownArgument(message, min(strangers))
     inquiry = Inquiry(instance, request)
     answer = inquiry.find()
     if not inquiry.evidence and inquiry.left and "trajectory" in inquiry.declined:

@@ -96,6 +96,9 @@ def test_a_saved_result_keeps_the_users_variables_and_the_values_of_a_control():
         (lambda: ddot.Grid(control=3), "controls"),
         (lambda: ddot.Matched([0], penality=1), "penalty"),
         (lambda: ddot.linear_quadratic([[1]], step=1), "steps"),
+        (lambda: ddot.solve(cart(*SPELLINGS["text"]), formulaton="sos"), "formulation"),
+        (lambda: ddot.solve(cart(*SPELLINGS["text"]), "flow-lp", gird=3), "grid"),
+        (lambda: ddot.compare(cart(*SPELLINGS["text"]), formulation=["sos"]), "formulations"),
         (lambda: ddot.load(paht="a.toml"), "path"),
     ],
 )
