@@ -107,6 +107,6 @@ def load_problem(file: Path, assignments: list[str] | None = None) -> "AnyProble
             steps = values.pop("steps")
             changes["steps"] = int(steps) if steps.isdecimal() and len(steps) < 20 else steps
         for key in {"time_step", "substeps", "integrator"} & values.keys():
-            if isinstance(problem, Problem) and problem.ode and key not in problem.parameters:
+            if isinstance(problem, Problem) and problem.time_step and key not in problem.parameters:
                 changes[key] = values.pop(key)
         return problem.replace(parameters=values, **changes) if values or changes else problem

@@ -21,6 +21,7 @@ from ddot_model.marginals.simple import Points, Uniform
 from ddot_model.problem import Problem
 from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.symbolic import algebra
+from ddot_model.symbolic.entries import Entry
 from ddot_model.symbolic.integrated import integrals_in
 from formulations.core.instance import Instance
 
@@ -52,9 +53,7 @@ def derive(problem: AnyProblem) -> Derivation:
     y = sp.Symbol(next(name for n in range(99) if (name := "y" + "_" * n) not in taken))
     cost = sp.S.Zero
     for k in reversed(range(problem.steps)):
-        f, L = (
-            each.subs(problem.system.k, k) for each in (*problem.stepwise[0], problem.stepwise[1])
-        )
+        f, L = (_at_stage(problem, each, k) for each in (*problem.stepwise[0], problem.stepwise[1]))
         if k == problem.steps - 1:
             total, equation, need = L, f - y, "a control that acts in the last step"
             valid = sp.Ne(f.diff(u).subs(values), 0)
@@ -73,6 +72,12 @@ def derive(problem: AnyProblem) -> Derivation:
     optimum = squares - 2 * sp.Abs(sp.factor(F), evaluate=F.is_number) * std_a * std_b
     x, cost, general = map(problem.in_user_symbols, (x, cost, optimum))
     return Derivation(x, y, cost, general, optimum.subs(values))
+
+
+def _at_stage(problem: Problem, formula: sp.Expr, k: int) -> sp.Expr:
+    """The formula at one stage. A list's entry becomes a number, and other parameters stay."""
+    numbers = {entry: problem.filled(entry, range(k, k + 1)) for entry in formula.atoms(Entry)}
+    return formula.xreplace(numbers).subs(problem.system.k, k)
 
 
 def _suitable(problem: Problem) -> Problem:

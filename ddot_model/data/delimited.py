@@ -69,7 +69,8 @@ def read_text_matrix(
         usable = [each for each in _DELIMITERS[:4] if each != decimal]
         last = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "").strip()
         delimiter = next((each for each in usable if each in last), SPACES)
-    rows = [row for row in _rows(lines, delimiter) if filled(row[1])]
+    every = list(_rows(lines, delimiter))
+    rows = [row for row in every if filled(row[1])]
     if not rows:
         raise ProblemError("it holds no rows of numbers")
     # Spreadsheets pad a table with empty columns, and some programs end each line with a delimiter.
@@ -87,6 +88,9 @@ def read_text_matrix(
         decimal,
         "," if delimiter == ";" else ".",
     )
+    # Unlike in a list of points, leaving out a row or a column moves the others.
+    if count < width or any(len(cells) > 1 and not filled(cells) for _, cells in every):
+        notes.append(f"empty cells are left out, which leaves {len(rows)} x {count} numbers")
     if count > 2 and len(rows) > 1 and (numbers[:count] == range(count)).all():
         line = rows[0][0]
         notes.append(f"line {line} is read as masses; if it numbers the columns, skip = [{line}]")

@@ -102,6 +102,7 @@ def test_a_saved_result_keeps_the_users_variables_and_the_values_of_a_control():
         (lambda: ddot.load(paht="a.toml"), "path"),
     ],
 )
+@pytest.mark.slow
 def test_a_misspelt_argument_is_a_type_error_with_a_suggestion(call, meant):
     with pytest.raises(TypeError, match=f"did you mean '{meant}'") as caught:
         call()
@@ -165,3 +166,9 @@ def test_a_fault_in_a_table_file_is_located(tmp_path, text, message):
     (tmp_path / "p.toml").write_text(TABLE_FILE)
     with pytest.raises(ddot.ProblemError, match=f"initial: masses.csv: .*{message}"):
         ddot.load(tmp_path / "p.toml")
+
+
+def test_an_empty_column_at_the_edge_of_a_table_is_pointed_out(tmp_path):
+    (tmp_path / "masses.csv").write_text("1,2,\n3,4,\n")
+    (tmp_path / "p.toml").write_text(TABLE_FILE)
+    assert "leaves 2 x 2 numbers" in ddot.load(tmp_path / "p.toml").warnings[0]

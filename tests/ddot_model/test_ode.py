@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from ddot_model.parametric import Parametric, ParametricStep
 from ddot_model.statement import problem_lines
 from ddot_model.symbolic.integrated import integrals_in
 
+CASES = Path(__file__).parents[1] / "cases"
 X, U = np.array([0.4, -0.3]), np.array([0.7])
 
 
@@ -51,6 +53,7 @@ def stepped(problem):
 
 
 @pytest.mark.parametrize(("integrator", "order"), [("rk4", 4), ("euler", 1)])
+@pytest.mark.slow
 def test_the_error_falls_with_the_order_of_the_integrator(integrator, order):
     coarse, fine = (
         np.abs(stepped(equation(substeps=n, integrator=integrator)) - exactly()).max()
@@ -59,6 +62,7 @@ def test_the_error_falls_with_the_order_of_the_integrator(integrator, order):
     assert math.log(coarse / fine, 8) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_long_step_is_one_node_of_the_same_size_however_many_substeps():
     sizes = [
         [len(list(sp.preorder_traversal(f))) for f in equation(substeps=n).system.f]
@@ -68,12 +72,14 @@ def test_a_long_step_is_one_node_of_the_same_size_however_many_substeps():
     assert max(sizes[0]) < 40
 
 
+@pytest.mark.slow
 def test_the_check_integrates_to_the_same_numbers_by_code_of_its_own():
     states, cost, _ = step_readings(equation(substeps=20))
     found = [each.at(2, np.append(X, U)) for each in (*states, cost)]
     assert found == pytest.approx(exactly(), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_parameters_and_lists_can_be_changed_without_a_new_problem():
     step = ParametricStep(equation(substeps=20))
     assert np.append(*step(2, X, U)) == pytest.approx(exactly(), abs=1e-9)
@@ -81,6 +87,7 @@ def test_parameters_and_lists_can_be_changed_without_a_new_problem():
     assert np.append(*changed) == pytest.approx(exactly(3, 4), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_long_step_is_that_of_the_flow():
     system = equation(substeps=20).system
     point = dict(zip((*system.x, *system.u, system.k), map(sp.S, (*X, *U, 2)), strict=True))
@@ -89,6 +96,7 @@ def test_the_derivative_of_a_long_step_is_that_of_the_flow():
     assert float(system.f[1].diff(system.x[0]).xreplace(point)) == pytest.approx(slope, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_linear_equation_has_the_matrices_of_its_exponential():
     problem = equation(ode=["w", "-g*a + u + d[k]"], cost="u^2 + a^2", substeps=30)
     whole = expm(0.2 * np.array([[0, 1, 0], [-2, 0, 1], [0, 0, 0]]))
@@ -139,6 +147,7 @@ def test_a_parameter_called_t_is_not_the_time():
     assert problem.system.step(2, X, U)[0] == pytest.approx(0.4 + 0.2 * 5)
 
 
+@pytest.mark.slow
 def test_an_equation_survives_documents_pickles_and_replace():
     problem = equation(substeps=20)
     copies = from_document(to_document(problem)), pickle.loads(pickle.dumps(problem))
@@ -161,7 +170,7 @@ def test_the_statement_has_the_derivatives_and_the_length_of_time():
 
 
 def test_the_command_sets_the_time_step():
-    problem = load_problem("tests/cases/models/cart-pole.toml", ["time_step=1/8", "substeps=3"])
+    problem = load_problem(CASES / "models/cart-pole.toml", ["time_step=1/8", "substeps=3"])
     assert (problem.time_step, problem.substeps) == (0.125, 3)
 
 
@@ -183,6 +192,7 @@ def test_the_command_sets_the_time_step():
         ({"ode": ["w", "d[t]"]}, "ode.w: .*only the stage k"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_in_an_equation_names_its_key(changes, message):
     with pytest.raises(ddot.ProblemError, match=message):
         equation(**changes)
@@ -217,3 +227,19 @@ def test_a_long_step_is_solved_replayed_and_saved(tmp_path):
     comparison = ddot.compare(problem, ["bellman-lp", "flow-lp"], grid=41)
     assert comparison["flow-lp"].value == pytest.approx((math.e - 1) ** 2, rel=1e-3)
     assert {c.claim: c.verdict for c in comparison.checks}["moves replayed"] == "holds"
+
+
+@pytest.mark.slow
+def test_a_closed_form_of_an_equation_keeps_its_parameter_and_reads_its_list():
+    """The list carries the state 1.5 far, so g u must bring it 0.5 back in the time 1."""
+    problem = equation(
+        states=["a"],
+        ode=["g*u + d[k]"],
+        cost="u^2",
+        time_step=0.5,
+        steps=2,
+        parameters={"g": 2, "d": [1, 2]},
+        initial=[0],
+        target=[1],
+    )
+    assert ddot.derive(problem).optimum == 1 / (4 * sp.Symbol("g") ** 2)

@@ -44,6 +44,7 @@ def digraph():
         digraph,
     ],
 )
+@pytest.mark.slow
 def test_every_form_gives_the_same_arcs_and_capacities(arcs):
     problem = graph(arcs=arcs())
     assert set(problem.arcs) == ARCS
@@ -57,6 +58,7 @@ def test_a_stored_zero_and_a_finite_entry_are_arcs():
         assert set(graph(**given, initial=[1, 0, 0]).arcs) == ARCS
 
 
+@pytest.mark.slow
 def test_an_undirected_multigraph_has_each_edge_both_ways_and_keeps_its_nodes():
     roads = pytest.importorskip("networkx").MultiGraph()
     roads.add_nodes_from([1, "1", (0, 1)])
@@ -70,6 +72,7 @@ def test_an_undirected_multigraph_has_each_edge_both_ways_and_keeps_its_nodes():
         assert (copy.nodes, copy.initial, copy.target) == (problem.nodes, {one: 1}, {text: 1})
 
 
+@pytest.mark.slow
 def test_tuples_key_the_weights_and_are_found_again_in_a_saved_result(tmp_path):
     lattice = pytest.importorskip("networkx").grid_2d_graph(3, 3)
     problem = graph(arcs=lattice, steps=5, wait=0, initial={(0, 0): 1}, target={(2, 2): 1})
@@ -117,6 +120,7 @@ def test_a_graph_survives_documents_pickles_and_replace():
         assert copy.terminal_cost == {"(7, 7)": 1}
 
 
+@pytest.mark.slow
 def test_data_that_is_left_unused_is_pointed_out():
     roads = digraph()
     roads.add_edge(2, 0, length=3)
