@@ -85,7 +85,7 @@ def tried_moves(
         tails, which = np.indices(shape).reshape(2, -1) + np.array([[first], [0]])
         allowed = ~problem.system.forbids(k, points[tails], controls[which])
         tails, which = tails[allowed], which[allowed]
-        x, inputs = points[tails, None], _inputs(controls[which], noise)
+        x, inputs = points[tails, None], with_noise(controls[which], noise)
         y = system.step(k, x, inputs)
         if np.isnan(y).any():
             row, outcome, axis = np.argwhere(np.isnan(y))[0]
@@ -98,7 +98,7 @@ def mean_costs(system: System, k: int, x: Floats, u: Floats, noise: Quadrature) 
     """The mean cost of each row of x and u; inf where a pole bars the move."""
     if not system.L.has(*system.u[u.shape[1] :]):
         noise = Quadrature(noise.points[:1], np.ones(1))
-    inputs = _inputs(u, noise)
+    inputs = with_noise(u, noise)
     costs = system.cost(k, x[:, None], inputs)
     barred = (costs == np.inf).any(axis=1) & system.cost_has_pole
     if (bad := ~np.isfinite(costs) & ~barred[:, None]).any():
@@ -114,7 +114,7 @@ def control_volumes(controls: Lattice) -> Floats:
     return np.ravel(reduce(np.multiply.outer, widths))
 
 
-def _inputs(u: Floats, noise: Quadrature) -> Floats:
+def with_noise(u: Floats, noise: Quadrature) -> Floats:
     """Moves by outcomes by the controls and then the noise."""
     inputs = np.empty((len(u), len(noise.weights), u.shape[1] + noise.points.shape[1]))
     inputs[..., : u.shape[1]], inputs[..., u.shape[1] :] = u[:, None], noise.points

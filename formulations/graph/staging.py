@@ -32,11 +32,8 @@ def stages_between(
     warn: Callable[[str], None],
 ) -> list[Stage]:
     """The stages with exact `moves`, or else with a grid of controls."""
-    system, nodes = problem.system, max(layer.size for layer in layers)
-    lattices = [layer.lattice for layer in layers[1:] if layer.lattice]
-    finest = min(lattices, key=lambda each: each.spacing.prod(), default=None)
-    controls = None if moves else control_lattice(problem, grid)
-    noise = quadrature(problem, finest, nodes * (controls.size if controls else 1))
+    system, controls = problem.system, None if moves else control_lattice(problem, grid)
+    noise = noise_between(problem, layers, controls.size if controls else 1)
     if noise.gap > 1.01:
         warn(
             f"the outcomes that stand for the noise lie up to {noise.gap:.2g} spacings apart, as "
@@ -55,6 +52,13 @@ def stages_between(
     if problem.noise:
         _require_room(problem, layers, 1, noise)
     return _exact_stages(problem, layers, moves, noise)
+
+
+def noise_between(problem: Problem, layers: Sequence[Layer], controls: int) -> Quadrature:
+    """The outcomes of the noise for stages between these layers, with so many controls."""
+    lattices = [layer.lattice for layer in layers[1:] if layer.lattice]
+    finest = min(lattices, key=lambda each: each.spacing.prod(), default=None)
+    return quadrature(problem, finest, controls * max(layer.size for layer in layers))
 
 
 def _exact_stages(

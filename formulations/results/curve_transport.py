@@ -54,9 +54,8 @@ class TrajectoryTransport(Transport):
 
     def controller(self) -> Controller | None:
         problem = self.instance.continuous
-        return CurveLaw(
-            problem.system, self.curves, not self.needs_policy(), problem.target is None
-        )
+        law = CurveLaw(problem.system, self.curves, not self.needs_policy(), problem.target is None)
+        return lambda k, x: self._listed(law(k, x))
 
     def needs_policy(self) -> bool:
         problem = self.instance.continuous
@@ -87,9 +86,17 @@ class TrajectoryTransport(Transport):
             nearest = KDTree(turns).query(problem.system.wrap(x))[1] % len(places)
             top, bottom = levels[last][nearest], np.append(0.0, levels[last])[nearest]
             chosen = np.searchsorted(levels, top - rng.random(len(x)) * (top - bottom))
-            return follow(k, x, order[np.minimum(chosen, last[nearest])])
+            return self._listed(follow(k, x, order[np.minimum(chosen, last[nearest])]))
 
         return draw
+
+    def _listed(self, u: Floats) -> Floats:
+        """The controls, with each that takes only listed values at the nearest of those."""
+        problem = self.instance.continuous
+        for axis, name in enumerate(problem.controls):
+            if values := problem.control_values.get(name):
+                u[:, axis] = np.take(values, np.abs(u[:, [axis]] - values).argmin(axis=1))
+        return u
 
     def _law_of(self, rows: Floats) -> Points:
         places, group = np.unique(rows, axis=0, return_inverse=True)

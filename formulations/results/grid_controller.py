@@ -6,7 +6,7 @@ With exact arcs the minimum is over the controls that land on a node. Interpolat
 there: its slopes are those of the graph, and are off by the order of a spacing. Within an arc of
 several steps, the controller finds the node that the state is on its way to. With rounded arcs no
 control lands exactly, so v is interpolated, and the best control of the grid is refined by a
-compass search on the true dynamics.
+compass search on the true dynamics. With noise, v[k + 1] stands for its mean over the outcomes.
 """
 
 from bisect import bisect_right
@@ -26,9 +26,12 @@ from formulations.graph.kernels.tracing import move_tape
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
 from formulations.graph.layout import control_lattice, state_lattice
-from formulations.graph.pair_stage import BLOCK
-from formulations.graph.stepwise import Stepwise
+from formulations.graph.pair_stage import BLOCK, PairStage
+from formulations.graph.reachable import reachable_states
+from formulations.graph.shared_stage import SharedStage
+from formulations.graph.stepwise import Stepwise, stepwise
 from formulations.results.argmin import refined
+from formulations.results.shared_controller import SharedLaw, at_nodes, extended
 from formulations.results.within_leg import onward
 
 #: The control is refined to this share of the spacing of its grid.
@@ -44,22 +47,26 @@ class GridLaws:
     instance: Instance
     values: Sequence[Floats]
     flow: Flow
-    steps: Stepwise
 
     def controller(self, k: int, x: Floats) -> Floats:
         """The argmin.
 
         If the flow never splits, it is a feedback law itself, and decides at the nodes that it
         occupies: there the argmin has ties, and `feedback` has only the relaxation's values.
+        Under a side constraint the values do not tell all, so it takes the flow's heaviest move.
         """
         graph, system = self.instance.graph, self._system
         x, stage = system.wrap(x), bisect_right(graph.times, k) - 1
         if not len(x):
             return np.empty((0, len(system.u)))
         if k > graph.times[stage]:
-            return self._followed(k, x, onward(graph, stage, k, x, self.values, self.steps))
+            return self._followed(k, x, onward(graph, stage, k, x, self.values, self._steps))
+        if graph.sides.kinds and len(self.flow[stage].tails):
+            return self._along(stage, x, None)
         if graph.moves:
             u = self._aimed(stage, x)
+        elif shared := self._shared[stage]:
+            u = shared(x)
         else:
             rows = max(1, BLOCK // self._controls.size)
             u = np.vstack([self._tried(k, x[i : i + rows]) for i in range(0, len(x), rows)])
@@ -68,22 +75,49 @@ class GridLaws:
 
     def policy(self, k: int, x: Floats, rng: np.random.Generator) -> Floats:
         """From the nearest occupied node, draw an arc in the proportions of the flow."""
-        graph, width = self.instance.graph, len(self._system.u)
+        graph = self.instance.graph
         stage = bisect_right(graph.times, k) - 1
-        tails, heads, masses = self.flow[stage]  # sorted by tail
-        if not len(tails) or k > graph.times[stage]:
+        if not len(self.flow[stage].tails) or k > graph.times[stage] or not len(x):
             return self.controller(k, x)
+        return self._along(stage, x, rng)
+
+    def _along(self, k: int, x: Floats, rng: np.random.Generator | None) -> Floats:
+        """The control for a move of the flow in stage k: one that is drawn, or the heaviest."""
+        graph, stage = self.instance.graph, self.instance.graph.stages[k]
+        tails, heads, masses = self.flow[k]  # sorted by tail
         occupied, firsts, counts = np.unique(tails, return_index=True, return_counts=True)
-        node = np.searchsorted(occupied, graph.layers[stage].nearest(x, occupied))
-        ladder = np.cumsum(masses / np.repeat(np.add.reduceat(masses, firsts), counts))
-        arc = np.searchsorted(ladder, node + rng.random(len(x)))
-        arc = arc.clip(firsts[node], (firsts + counts - 1)[node])
-        u = graph.stages[stage].controls(tails[arc], heads[arc])
-        if graph.moves is None:
-            return u
-        ends = graph.layers[stage + 1].points[heads[arc]]
-        costs, exact = graph.moves[stage].move(k, x, ends, clean=True)
-        return np.where(np.isfinite(costs)[:, None], exact, u)[:, :width]
+        node = np.searchsorted(occupied, graph.layers[k].nearest(x, occupied))
+        if rng is None:
+            arc = np.lexsort((-masses, tails))[firsts[node]]
+        else:
+            ladder = np.cumsum(masses / np.repeat(np.add.reduceat(masses, firsts), counts))
+            arc = np.searchsorted(ladder, node + rng.random(len(x)))
+            arc = arc.clip(firsts[node], (firsts + counts - 1)[node])
+        u = stage.controls(tails[arc], heads[arc])
+        if not isinstance(stage, PairStage):
+            return shared.mended(x, u) if (shared := self._shared[k]) else u
+        ends = stage.after.points[heads[arc]]
+        costs, exact = stage.moves.move(graph.times[k], x, ends, clean=True)
+        return np.where(np.isfinite(costs)[:, None], exact, u)[:, : len(self._system.u)]
+
+    @cached_property
+    def _steps(self) -> Stepwise:
+        """The solution with a layer at every step. Moves of one step keep their aims."""
+        graph = self.instance.graph
+        if graph.times[-1] == graph.steps:
+            return Stepwise(graph, tuple(self.values), self.flow)
+        return stepwise(graph, self.values, self.flow)
+
+    @cached_property
+    def _shared(self) -> list[SharedLaw | None]:
+        """The law of each stage whose listed moves are not rounded."""
+        graph = self.instance.graph
+        reachable = reachable_states(self.instance.continuous, self.instance.grid)
+        unrounded = reachable or isinstance(graph.stages[0], SharedStage)
+        return [
+            SharedLaw(self.instance, k, after) if unrounded else None
+            for k, after in enumerate(self.values[1:])
+        ]
 
     @property
     def _system(self) -> System:
@@ -95,28 +129,28 @@ class GridLaws:
 
     def _followed(self, k: int, x: Floats, u: Floats) -> Floats:
         """u, except at the nodes that the flow occupies, where it is the flow's own control."""
-        (tails, heads, _), layer = self.steps.flow[k], self.steps.graph.layers[k]
+        (tails, heads, _), layer = self._steps.flow[k], self._steps.graph.layers[k]
         if not len(tails):
             return u
         arc = np.searchsorted(tails, layer.nearest(x, tails))
-        distance = np.abs(self._system.difference(x, layer.points[tails[arc]]))
-        on_node = (distance <= 1e-9 * np.abs(layer.points).max(axis=0)).all(axis=1)
-        own = self.steps.graph.stages[k].controls(tails[arc], heads[arc])
+        on_node = at_nodes(self._system, layer, x, tails[arc])
+        own = self._steps.graph.stages[k].controls(tails[arc], heads[arc])
         return np.where(on_node[:, None], own, u)
 
     def _aimed(self, stage: int, x: Floats) -> Floats:
         """Search over where to go; the control follows from that."""
-        graph, v = self.instance.graph, self.values[stage + 1]
-        assert graph.moves is not None
-        moves, k, after = graph.moves[stage], graph.times[stage], graph.layers[stage + 1]
+        own = self.instance.graph.stages[stage]
+        assert isinstance(own, PairStage)
+        moves, k, after = own.moves, self.instance.graph.times[stage], own.after
+        v = own.expected(self.values[stage + 1])
         useful = np.isfinite(v)
         goals, v = Layer(after.points[useful], after.names), v[useful]
         # After one stage the states lie on nodes, and one search serves for all that share one.
         unit = 1e-12 * np.abs(x).max(axis=0) + 1e-300
-        _, distinct, own = np.unique(
+        _, distinct, place = np.unique(
             np.rint(x / unit), return_index=True, return_inverse=True, axis=0
         )
-        heads = _best_heads(moves, k, x[distinct], goals, v)[own.ravel()]
+        heads = _best_heads(moves, k, x[distinct], goals, v)[place.ravel()]
         # With no admissible move, take the one that breaks the control bounds least, and clip it.
         if (stuck := heads < 0).any():
             fine = 1e3 * (np.ptp(v) + np.abs(v).max() or 1.0)
@@ -136,7 +170,7 @@ class GridLaws:
         def score(u: Floats) -> tuple[Floats, Floats]:
             u = np.broadcast_to(np.clip(u, *lattice.box.T), (len(x), *u.shape[1:]))
             y = system.step(k, x[:, None], u)
-            total = system.cost(k, x[:, None], u) + _extended(
+            total = system.cost(k, x[:, None], u) + extended(
                 system, after, self.values[k + 1], y, spacing
             )
             barred = system.forbids(k, x[:, None], u) | system.forbids_state(k + 1, y)
@@ -168,17 +202,3 @@ def _best(score: _Score, candidates: Floats) -> tuple[Floats, Floats]:
     scores = np.where(np.isnan(scores), np.inf, scores)
     chosen = np.arange(len(scores)), scores.argmin(axis=1)
     return scores[chosen], controls[chosen]
-
-
-def _extended(system: System, layer: Layer, values: Floats, y: Floats, spacing: Floats) -> Floats:
-    """The value function at y, rising steeply with the distance from where it is finite."""
-    result = np.full(y.shape[:-1], np.inf)
-    if layer.lattice is not None:
-        result = layer.lattice.interpolate(values, y)
-    useful, astray = np.flatnonzero(np.isfinite(values)), np.isinf(result)
-    if astray.any():
-        node = layer.nearest(y[astray], useful)
-        distance = np.abs(system.difference(y[astray], layer.points[node]) / spacing).max(axis=-1)
-        slope = 1e3 * (np.ptp(values[useful]) + np.abs(values[useful]).max() or 1.0)
-        result[astray] = values[node] + slope * distance
-    return result

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from ddot_model.features import features
 from ddot_model.values import Floats, read_only
 from formulations.core.instance import Instance
 from formulations.core.trajectories import Trajectories
@@ -112,8 +113,15 @@ class GridTransport(Transport):
         return weight_slopes(self.instance.graph, self.values, self.side_prices)
 
     def needs_policy(self) -> bool:
-        """Under a side constraint, the argmin alone does not say how much goes where."""
-        return bool(self.instance.graph.sides.kinds)
+        """Whether the argmin alone does not say how much goes where.
+
+        So it is under a side constraint or an entropy, and where limits, noise or a finite set of
+        controls make the mass of a node split in order to fit the target.
+        """
+        graph, used = self.instance.graph, features(self.instance.problem).keys()
+        last = graph.matches[1].kind
+        split = used & {"at-most", "kl", "noise", "control-values"}
+        return bool(graph.sides.kinds or graph.entropy or (split and last != "free"))
 
     def controller(self) -> Controller | None:
         """The argmin. On a fitted grid, a density is steered between the nodes instead.
@@ -125,9 +133,11 @@ class GridTransport(Transport):
             return None
         problem = self.instance.continuous
         spread = problem.initial.has_density and not problem.system.has_edges
-        smooth = self.instance.graph.fitted and spread and len(self.flow[0].masses)
+        sure = not (problem.noise or problem.control_values)
+        smooth = self.instance.graph.fitted and spread and sure and len(self.flow[0].masses)
         if smooth and (curves := self.trajectories()) is not None:
-            return CurveLaw(problem.system, smoothed(problem.system, curves), fitted=True)
+            curves = smoothed(problem.system, curves)
+            return CurveLaw(problem.system, curves, fitted=True, free=problem.target is None)
         return laws.controller
 
     def policy(self) -> Policy | None:
@@ -137,4 +147,4 @@ class GridTransport(Transport):
     def _laws(self) -> GridLaws | None:
         if self.instance.graph.layers[0].named:
             return None
-        return GridLaws(self.instance, self.values, self.flow, self.steps)
+        return GridLaws(self.instance, self.values, self.flow)

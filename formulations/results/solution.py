@@ -19,6 +19,7 @@ from formulations.results.grid_transport import GridTransport
 from formulations.results.notebook import solution_html
 from formulations.results.record import Record
 from formulations.results.saving import save_solution
+from formulations.results.served import served
 from formulations.results.simulation import Simulation, simulate
 
 
@@ -142,19 +143,22 @@ class Solution(Record):
         """Push samples of the initial marginal through the true dynamics.
 
         They are steered by `controller`, or by `policy` if `randomised`, if there is no
-        controller, or if the optimum is a set of trajectories from weighted points.
+        controller, or if the optimum needs mass to split, as under a side constraint. Where only
+        a part of the initial marginal moves, the samples are drawn from that part.
         """
         problem = self.instance.continuous
         transport = self._transport
         drawn = randomised or transport is None or transport.needs_policy()
         feedback = None if drawn or transport is None else transport.controller()
+        policy = None if transport is None or feedback else transport.policy()
         if feedback is not None:
-            return simulate(problem, lambda k, x, rng: feedback(k, x), samples, seed)
-        policy = self._transport.policy() if self._transport else None
-        if policy is None:
+            policy = lambda k, x, rng: feedback(k, x)  # noqa: E731
+        if policy is None or transport is None:
             lacks = "randomised policy" if randomised else "controller"
             raise Unavailable(f"this {self.formulation} solution ({self.status}) has no {lacks}")
-        return simulate(problem, policy, samples, seed)
+        return simulate(
+            problem, policy, samples, seed, served(self.instance, transport, self.value)
+        )
 
     def with_optimiser_of(self, other: "Solution") -> "Solution":
         """These numbers, with the other's optimiser and what describes it (internal).
