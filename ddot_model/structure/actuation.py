@@ -95,8 +95,9 @@ def full_actuation(system: System, extra_turns: int = 0) -> Actuation | None:
 
 def _solve_affine(system: System, y: Formulas, rest: Formulas) -> list[Formulas]:
     """Solve gain * u = gap. The first candidate is the one for an invertible gain."""
-    f = sp.Matrix(system.f)
-    gain, gap = f.jacobian(system.u), sp.Matrix(y) - f.xreplace(dict.fromkeys(system.u, sp.S.Zero))
+    f, idle = sp.Matrix(system.f), dict.fromkeys(system.u, sp.S.Zero)
+    # The derivative of an integrator's step still names the controls that it does not depend on.
+    gain, gap = f.jacobian(system.u).xreplace(idle), sp.Matrix(y) - f.xreplace(idle)
     used = [[j for j, entry in enumerate(row) if entry != 0] for row in gain.tolist()]
     if sorted(used) == [[j] for j in range(len(y))]:
         choices = {j: _divided(gap[i], gain[i, j], rest[j]) for i, (j,) in enumerate(used)}

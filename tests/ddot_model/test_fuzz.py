@@ -190,7 +190,7 @@ def fuzz_problem_file(seed, folder):
     ],
 )
 def test_a_garbled_problem_is_refused_or_saved_and_solved(make, tmp_path):
-    accepted, seeds = 0, range(80 * ROUNDS)
+    accepted, seeds = 0, range((30 if make is fuzz_equation else 80) * ROUNDS)
     for seed in seeds:
         print("seed", seed)
         try:

@@ -243,3 +243,22 @@ def test_a_closed_form_of_an_equation_keeps_its_parameter_and_reads_its_list():
         target=[1],
     )
     assert ddot.derive(problem).optimum == 1 / (4 * sp.Symbol("g") ** 2)
+
+
+@pytest.mark.slow
+def test_a_long_linear_step_is_solved_for_its_control():
+    """a' = u + a / (1 + t) from 0 reaches u (1 + t) log(1 + t), so it takes u = 1 / (2 log 2)."""
+    problem = equation(
+        states={"a": (-2, 2)},
+        controls={"u": (-5, 5)},
+        ode=["u + a/(1 + t)"],
+        cost="u^2",
+        time_step=1,
+        substeps=40,
+        steps=1,
+        initial=[0],
+        target=[1],
+    )
+    assert integrals_in(problem.system.f)
+    for name in ("bellman-lp", "trajectory"):
+        assert ddot.solve(problem, name).value == pytest.approx((2 * math.log(2)) ** -2, rel=1e-7)
