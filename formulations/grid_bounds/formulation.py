@@ -31,7 +31,7 @@ from formulations.grid_bounds.arrival import mean_range
 from formulations.grid_bounds.effort import SECONDS, Effort
 from formulations.grid_bounds.ends import End
 from formulations.grid_bounds.lower.bound import lower_bound
-from formulations.grid_bounds.search.plan import find_plan
+from formulations.grid_bounds.search.plan import find_plan, rescaled
 from formulations.grid_bounds.search.seeds import grid_paths, scaled_model
 from formulations.grid_bounds.stages import StageFormulas, all_stages, seams
 from formulations.grid_bounds.upper.bound import Upper, upper_bound
@@ -135,6 +135,7 @@ def _bounded(program: BoundsProgram, effort: Effort, run: Run) -> _Answer:
     if rough and seeds is not None and not any(each.spread for each in program.ends):
         other = upper_bound(plan.of_seeds(seeds), sites, program.stages, seams(problem))
         upper = other if other.bound < upper.bound else upper
+    plan = rescaled(plan) if model.free else plan
     found = _Answer(
         lower_bound(plan, program.ends, program.stages, effort.cells, run), upper, effort
     )

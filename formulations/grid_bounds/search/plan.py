@@ -164,6 +164,16 @@ def find_plan(
     return _in_order(plan, ends) if len(plan.used) and not should_stop() else None
 
 
+def rescaled(plan: Plan) -> Plan:
+    """The plan with scales that span its own paths. A free end was only guessed at first."""
+    states = plan.paths.states[plan.used]
+    order = np.argsort(plan.matching.masses[plan.used])
+    bulk = states[order[len(order) // 2 :]].reshape(-1, states.shape[-1])
+    spans = np.ptp(plan.model.system.difference(bulk, bulk[0]), axis=0)
+    scale = np.fmax(plan.model.state_scale, spans)
+    return replace(plan, model=replace(plan.model, state_scale=scale))
+
+
 def _blank(
     model: Model, sources: Clusters, sinks: Clusters, terminal: Floats, stop: Callable[[], bool]
 ) -> Plan:
