@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ddot.checks.findings import Findings
 from ddot.checks.roles import splits_mass
+from ddot.display.duals import dual_lines, mass_lines, price_lines
 from ddot.display.tables import Table, csv_text, latex_text, markdown_text, one_line, wrapped
 from ddot.display.verdict import check_word, headline, optimum_lines
 from formulations.answer.combining import DEFAULT_ANSWER
@@ -89,6 +90,8 @@ def notes(comparison: Findings) -> list[str]:
         for each in comparison.optimum.warnings
         if each not in givers and comparison.optimum.sources.get("value")
     ]
+    priced = [each for each in (comparison.optimum, *comparison.results) if each.prices]
+    lines += price_lines(priced[0]) if priced else []
     lines += _shared_computations(comparison.results)
     for key, text in _GRID_FIGURES.items():
         figures = [s.diagnostics.get(key, 0.0) for s in comparison.results if s.scope == "grid"]
@@ -203,10 +206,12 @@ def solution_text(solution: Solution, width: int = 110) -> str:
     if solution.formulation == DEFAULT_ANSWER:
         status = f"  Status: {solution.status}, in {sum(solution.seconds.values()):.1f} s."
         notes = (wrapped(f"Note: {warning}", width, "") for warning in solution.warnings)
-        return "\n".join([_optimum_text(solution, width), status, *notes])
+        readings = (wrapped(line, width, "  ") for line in dual_lines(solution))
+        return "\n".join([_optimum_text(solution, width), status, *readings, *notes])
     lines = [result_table([solution]).text(width)]
     if solution.witness is not None:
         lines.append(wrapped(f"Infeasible: {solution.witness}", width, ""))
+    lines += [wrapped(line, width, "") for line in (*mass_lines(solution), *dual_lines(solution))]
     if solution.diagnostics:
         figures = (
             f"{key.replace('_', ' ')} {value:.3g}" for key, value in solution.diagnostics.items()

@@ -5,6 +5,7 @@ from collections import Counter
 
 from ddot.checks.findings import CLOSED, FAR, Check, Findings, relative_distance
 from ddot.checks.roles import splits_mass
+from ddot.display.duals import mass_lines
 from ddot_model.graph_problem import GraphProblem
 from formulations.results.digits import bound, number, with_error
 from formulations.results.solution import Solution
@@ -24,7 +25,7 @@ def optimum_lines(answer: Solution) -> list[str]:
     sides = [f"at least {bound(answer.lower, False)}"] * math.isfinite(answer.lower)
     sides += [f"at most {bound(answer.upper, True)}"] * math.isfinite(answer.upper)
     lines.append(f"Proved: {' and '.join(sides) or 'no bound'}.")
-    return lines + [f"Methods: {answer.sides}."] * bool(answer.sources)
+    return lines + mass_lines(answer) + [f"Methods: {answer.sides}."] * bool(answer.sources)
 
 
 def check_word(check: Check) -> str:

@@ -7,8 +7,10 @@ from ddot.display.tables import Table
 from ddot.explaining import in_the_continuum, on_the_graph
 from ddot.explaining.document import Block, Display, Explanation, Section
 from ddot.explaining.proofs import Proofs
+from ddot.explaining.terms import term_blocks
 from ddot.selection import check_settings, chosen_formulations, own_settings
 from ddot_model.errors import Unavailable
+from ddot_model.features import is_classical
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.grid import Counts, Grid
 from ddot_model.statement import graph_lines, problem_lines
@@ -16,10 +18,17 @@ from formulations.core.formulation import Formulation
 from formulations.core.instance import Instance
 from formulations.fitting.default_grid import with_default_grid, with_plain_grid
 from formulations.pipeline import Request, prepare
+from formulations.solvers.priced.solving import CONIC_SOLVER, is_curved
 from formulations.solvers.registry import accepts
 
 _TOPICS = on_the_graph.TOPICS | in_the_continuum.TOPICS
 _MOST_ARCS = 5_000_000
+#: The formulations whose formulas are shown without the terms that a problem may add.
+_SHOWN_PLAIN = _TOPICS.keys() - {"bellman-lp"}
+_ADDITIONS = (
+    "The formulas below are for two exact marginals and nothing besides. The program that is "
+    "solved also has the terms of the section on what this problem adds to Theorem 1."
+)
 
 
 def explain(
@@ -39,6 +48,8 @@ def explain(
     check_settings(chosen, settings)
     proofs = Proofs.of(instance).sections() if exact else ()
     sections, left_out = [_problem_section(instance.problem)], []
+    if not is_classical(instance.problem):
+        sections.append(Section("What it adds to Theorem 1", term_blocks(instance.problem)))
     gridded = None
     for formulation in chosen:
         try:
@@ -54,6 +65,8 @@ def explain(
                 raise Unavailable(f"{formulation.name}: {error}") from None
             left_out.append((formulation.name, str(error)))
         else:
+            if not is_classical(instance.problem) and formulation.name in _SHOWN_PLAIN:
+                blocks.insert(0, _ADDITIONS)
             sections.append(Section(f"{formulation.name}: {formulation.quantity}", blocks))
     if left_out:
         sections.append(Section("Left out", [Table("", ("formulation", "reason"), left_out)]))
@@ -81,6 +94,9 @@ def _blocks(instance: Instance, formulation: Formulation, settings: dict[str, An
         raise Unavailable("the problem is infeasible, so its program is not built")
     if formulation.scope == "grid" and instance.graph.size > _MOST_ARCS:
         raise Unavailable("its program is too large to write out; use a smaller grid")
-    solver = "highs" if accepts(formulation, "highs") else None
+    solver = None
+    if accepts(formulation, "highs"):  # naming a general solver has the program written out
+        solver = CONIC_SOLVER if is_curved(instance.graph) else "highs"
+        solver = solver if instance.graph.has_pair_costs or formulation.quantity != "C1" else None
     instance, run = prepare(instance, formulation, Request(solver, settings=settings))
     return topic(instance, formulation.build(instance, run))

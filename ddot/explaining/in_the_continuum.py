@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ddot.explaining.document import Block, Display
-from ddot.explaining.on_the_graph import DUAL_OBJECTIVE, bellman_inequality
+from ddot.explaining.terms import bellman_inequality, dual_objective
 from ddot_model.structure.linear_quadratic import LinearQuadratic
 from ddot_model.symbolic.typeset import MOST_STATES, Formula, formula, listed, matrix, numbers
 from formulations.core.instance import Instance
@@ -82,7 +82,7 @@ def _gaussian_sdp(instance: Instance, program: Any) -> list[Block]:
         "Theorem 2: with v[k](x) = x'P[k]x, the Bellman inequality is a linear matrix inequality.",
         Display(
             [
-                ("inequality", bellman_inequality(instance)),
+                ("inequality", bellman_inequality(instance.problem)),
                 ("maximise", objective),
                 ("subject to", _LMI),
             ]
@@ -182,8 +182,8 @@ def _sos(instance: Instance, program: Any) -> list[Block]:
         r"L + v_{k+1} \circ f - v_k = s_0 + \sum_i s_i\, g_i, \quad s_i \text{ sums of squares}",
     )
     lines = [
-        ("maximise", DUAL_OBJECTIVE),
-        ("subject to", bellman_inequality(instance)),
+        ("maximise", dual_objective(instance.problem)),
+        ("subject to", bellman_inequality(instance.problem)),
         ("through", identity),
     ]
     constraints = program.constraints(0)[0]
@@ -239,7 +239,12 @@ def _grid_bounds(instance: Instance, program: Any) -> list[Block]:
         "The lower bound is the objective of value functions that are multilinear on up to "
         f"{cells} cells at each stage. Interval arithmetic proves their inequality at every state "
         "and control, between the nodes too.",
-        Display([("lower bound", DUAL_OBJECTIVE), ("where", bellman_inequality(instance))]),
+        Display(
+            [
+                ("lower bound", dual_objective(instance.problem)),
+                ("where", bellman_inequality(instance.problem)),
+            ]
+        ),
         "The upper bound is the cost of a true transport between cells of the two marginals. Round "
         "a trajectory (X, U) between two cells, each x[0] in the one is steered to each y in the "
         "other. Brouwer's theorem proves that some small w makes it end at y exactly.",

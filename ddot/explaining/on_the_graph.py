@@ -9,18 +9,15 @@ import sympy as sp
 from ddot.display.tables import Table
 from ddot.explaining.document import Block, Display
 from ddot.explaining.listing import TINY, listing
+from ddot.explaining.terms import bellman_inequality, dual_objective
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.structure.actuation import Actuation
-from ddot_model.symbolic.typeset import MOST_STATES, Formula, formula, listed
+from ddot_model.symbolic.entries import Entry
+from ddot_model.symbolic.typeset import Formula, formula
 from formulations.core.instance import Instance
 from formulations.graph.layout import control_lattice
+from formulations.solvers.priced.programs import TermProgram
 
-DUAL_OBJECTIVE = Formula(
-    "<initial, v[0]> - <target, v[S]>", r"\langle \mu_0, v_0 \rangle - \langle \mu_S, v_S \rangle"
-)
-_ARC_ROW = Formula(
-    "v[k](x) - v[k+1](y) <= cost[k](x, y)  for each arc", r"v_k(x) - v_{k+1}(y) \le \ell_k(x, y)"
-)
 _PAIR_COST = Formula(
     "c(x, y) = the least cost of a path from x to y",
     r"c(x, y) = \min_{x_0 = x,\; x_S = y} \sum_k \ell_k(x_k, x_{k+1})",
@@ -49,6 +46,11 @@ def graph_blocks(instance: Instance) -> list[Block]:
         f"{'' if graph.size < 1e6 else 'up to '}{graph.size:,} arcs. The index [k,i] means node i "
         "of layer k, and [k,i,j] the arc from it to node j of the next layer."
     ]
+    if isinstance(problem, GraphProblem) and graph.stages[0].outcomes is not None:
+        blocks.append(
+            "Here two arcs may join the same nodes, or have several outcomes, so j is the number "
+            "of the arc in the problem's list. The arcs for waiting follow those."
+        )
     if not isinstance(problem, GraphProblem):
         blocks += _arcs_of_system(instance)
     if graph.fitted:
@@ -69,20 +71,6 @@ def graph_blocks(instance: Instance) -> list[Block]:
     return [*blocks, *(f"Note: {note}." for note in notes), *witness]
 
 
-def bellman_inequality(instance: Instance) -> Formula:
-    """v[k](x) <= L + v[k+1](f), with the problem's own L and f."""
-    problem = instance.problem
-    if isinstance(problem, GraphProblem) or len(problem.states) > MOST_STATES:
-        return _ARC_ROW
-    if instance.graph.steps < problem.steps:
-        return _ARC_ROW
-    return Formula("v[k](@x) <= @l + v[k+1](@f)", r"v_k(@x) \le @l + v_{k+1}\left(@f\right)").fill(
-        x=listed([*map(formula, problem.system.x)]),
-        l=formula(problem.system.L),
-        f=listed([*map(formula, problem.system.f)]),
-    )
-
-
 def _layers_text(layers: tuple[Any, ...], layer: Any) -> str:
     own = [k for k, each in enumerate(layers) if each is layer]
     return str(own[0]) if len(own) == 1 else f"{own[0]} to {own[-1]}"
@@ -91,6 +79,12 @@ def _layers_text(layers: tuple[Any, ...], layer: Any) -> str:
 def _arcs_of_system(instance: Instance) -> list[Block]:
     problem = instance.continuous
     system, moves = problem.system, instance.graph.moves
+    if problem.noise or (moves is None and problem.entropy):
+        return [
+            "A move is a node and a control. Its outcomes lie where the dynamics lead, and one "
+            "that falls between nodes is shared among the corners of its cell. Its cost is the "
+            "mean stage cost. In the programs, the last index of a move is its aim."
+        ]
     if moves is None:
         count = control_lattice(problem, instance.grid).size
         return [
@@ -103,6 +97,12 @@ def _arcs_of_system(instance: Instance) -> list[Block]:
         "The dynamics can be solved for the controls, so each pair of nodes has an arc, unless "
         "its control breaks a bound or is forbidden."
     )
+    if (
+        problem.ode
+        or problem.cost.has(Entry)
+        or any(f.has(Entry) for f in problem.dynamics.values())
+    ):
+        return [text]
     if len(actuation.branches) > 1:
         return [f"{text} Where several controls join a pair, the cheapest is used."]
     ends = {y: sp.Symbol(f"{x.name}_next") for x, y in zip(system.x, actuation.y, strict=True)}
@@ -140,19 +140,28 @@ def _legs(instance: Instance) -> list[Block]:
     ]
 
 
+def _listing(program: TermProgram) -> list[Block]:
+    if program.penalties:
+        curved = "The program's linear part follows. Its curved terms are exponential cones."
+        return [curved, *listing(program.minimum)]
+    return listing(program.written)
+
+
 def _bellman(instance: Instance, program: Any) -> list[Block]:
-    lines = [("maximise", DUAL_OBJECTIVE), ("subject to", bellman_inequality(instance))]
+    problem = instance.problem
+    inequality = bellman_inequality(problem, by_arcs=instance.graph.steps < problem.steps)
+    lines = [("maximise", dual_objective(problem)), ("subject to", inequality)]
     return [
         "Problem 6: the best subsolution of the Bellman equation. It has a variable for each "
         "node and a constraint for each arc.",
         Display(lines),
-        *listing(program.written),
+        *_listing(program),
     ]
 
 
 def _flow(instance: Instance, program: Any) -> list[Block]:
     text = "Problem 5, with mass free to split at a node. It is the LP dual of bellman-lp."
-    return [text, Display(_FLOW), *listing(program.written)]
+    return [text, Display(_FLOW), *_listing(program)]
 
 
 def _splitting(instance: Instance, program: Any) -> list[Block]:
@@ -184,13 +193,39 @@ def _bellman_equation(instance: Instance, built: Any) -> list[Block]:
         "v[k](x) = min over y of cost[k](x, y) + v[k+1](y)",
         r"v_k(x) = \min_y\; \ell_k(x, y) + v_{k+1}(y)",
     )
+    lines = Display([("maximise", dual_objective(instance.problem)), ("subject to", equation)])
+    if isinstance(built, Instance):
+        return [
+            "Problem 6 over exact solutions of the Bellman equation. The last values and the "
+            "prices fix all the others, so it searches among those, and sweeps each trial back.",
+            lines,
+        ]
     return [
         "Problem 6 over exact solutions of the Bellman equation. They do not form a convex set, "
         "but the last of them fixes the rest, and by item 2 of Theorem 1 the psi of "
         "kantorovich-dual is a best choice for it.",
-        Display([("maximise", DUAL_OBJECTIVE), ("subject to", equation)]),
-        f"So it solves an LP with {len(built.program.written.objective):,} variables and "
+        lines,
+        f"So it solves a program with {len(built.program.written.objective):,} variables and "
         f"{len(built.program.written.limits):,} constraints, and sweeps its psi backwards.",
+    ]
+
+
+def _sinkhorn(instance: Instance, program: Any) -> list[Block]:
+    soft = Formula(
+        "v[k](x) = -e log(sum over y of exp(-(cost[k](x, y) + v[k+1](y))/e))",
+        r"v_k(x) = -e \log \sum_y \exp\left(-\frac{\ell_k(x, y) + v_{k+1}(y)}{e}\right)",
+    )
+    purpose = (
+        "Here e is the problem's entropy, so the result is the Schrodinger bridge."
+        if instance.problem.entropy
+        else "The problem has no entropy, so e is lowered step by step, and the flow is rounded."
+    )
+    return [
+        "Sinkhorn's method replaces the minimum in the Bellman equation by a soft one:",
+        Display([("", soft)]),
+        "One iteration sweeps this back from the last values, pushes the mass forward under the "
+        "weights of that sum, and corrects the last values by the logarithm of the miss. It never "
+        f"forms the costs of pairs. {purpose}",
     ]
 
 
@@ -203,7 +238,7 @@ def _kantorovich(instance: Instance, built: Any) -> list[Block]:
     return [
         "Problem 2. Dynamic programming gives the cost of each pair first; time then drops out.",
         Display([("minimise", objective), ("subject to", marginals), ("where", _PAIR_COST)]),
-        *listing(built.program.written),
+        *_listing(built.program),
     ]
 
 
@@ -216,7 +251,7 @@ def _kantorovich_dual(instance: Instance, built: Any) -> list[Block]:
     return [
         "Problem 3: prices for taking mass away and for delivering it, which no route undercuts.",
         Display([("maximise", objective), ("subject to", row), ("where", _PAIR_COST)]),
-        *listing(built.program.written),
+        *_listing(built.program),
     ]
 
 
@@ -240,7 +275,7 @@ def _paths(instance: Instance, built: Any) -> list[Block]:
     return [
         f"Problem 4: a weight for each path, indexed by the path's nodes. {how}",
         Display([("minimise", objective), ("subject to", ends)]),
-        *listing(built.program.written),
+        *_listing(built.program),
     ]
 
 
@@ -274,6 +309,7 @@ TOPICS: dict[str, Callable[[Instance, Any], list[Block]]] = {
     "flow-lp": _flow,
     "bellman-lp": _bellman,
     "splitting": _splitting,
+    "sinkhorn": _sinkhorn,
     "bellman-equation": _bellman_equation,
     "kantorovich": _kantorovich,
     "kantorovich-dual": _kantorovich_dual,

@@ -16,6 +16,7 @@ from ddot.plots.fields import controllers, value_functions
 from ddot.plots.measures import densities, ellipses
 from ddot.plots.movie import animation
 from ddot.plots.networks import flow
+from ddot.plots.shadow import prices
 from ddot.studies.plots import error_against_grid, error_against_time
 from ddot_model.calls import suggesting
 
@@ -30,6 +31,7 @@ __all__ = [
     "error_against_time",
     "flow",
     "iterations",
+    "prices",
     "refinement",
     "slack",
     "trajectories",

@@ -2,7 +2,8 @@
 
     slack[k](x, u) = L(x, u, k) + v[k + 1](f(x, u, k)) - v[k](x) >= 0
 
-For any feasible flow, its cost less the dual objective is the sum of mass times slack.
+For any feasible flow, its cost less the dual objective is the sum of mass times slack. The
+prices of side constraints count as costs, and with noise the next value is a mean.
 """
 
 from bisect import bisect_right
@@ -36,7 +37,10 @@ from ddot.plots.view import States, View
 from ddot_model.errors import Unavailable
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.values import Floats, Indices, whole_number
+from formulations.graph.priced.lower import priced_stages
+from formulations.graph.stage import Stage
 from formulations.graph.sweeps import forward
+from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
 
 _MOST_CELLS = 301
@@ -55,6 +59,7 @@ def slack(
     required(checked(solution).value_functions, solution, "value functions", HAVE_VALUES)
     problem = solution.problem
     k = whole_number(stage, "stage", 0, problem.steps - 1)
+    _require_a_zero_set(solution)
     if isinstance(problem, GraphProblem):
         return _with_legend(_on_graph(solution, axes_for(ax), k), "mass")
     view = View.of(solution, states)
@@ -75,14 +80,43 @@ def slack(
     return _with_legend(ax, "controller" if solution.measures is None else "mass")
 
 
+def _require_a_zero_set(solution: Solution) -> None:
+    problem, gridded = solution.problem, solution.nodes is not None
+    if problem.entropy:
+        raise Unavailable("with an entropy all moves carry mass, whatever their slack")
+    if isinstance(problem, GraphProblem):
+        return
+    tied = bool(problem.constraints or problem.max_density)
+    if problem.noise and not (gridded and len(problem.states) == 1):
+        raise Unavailable("with noise the slack is drawn for one state on a grid; try bellman-lp")
+    if tied and not (gridded and solution.instance.graph.steps == problem.steps):
+        raise Unavailable("with side constraints the slack is drawn for arcs of one step only")
+
+
 def _with_legend(ax: Axes, what: str) -> Axes:
     legend_above(ax, 1, handles=[Patch(color=RED, label=what)], handlelength=0.8)
     return ax
 
 
+def _stages(solution: Solution, stepwise: bool) -> tuple[Stage, ...]:
+    """The stages with the side constraints' prices in their costs; or one for each step."""
+    graph, own = solution.instance.graph, solution._transport
+    if stepwise and graph.times[-1] > graph.steps:
+        return solution.graph_of_steps.stages
+    return priced_stages(graph, own.side_prices) if isinstance(own, GridTransport) else graph.stages
+
+
 def _arc_slack(solution: Solution, k: int, tails: Indices, heads: Indices) -> Floats:
     """One row for each tail; not finite where there is no arc or no way on to the target."""
-    v, stage = solution.value_functions or (), solution.graph_of_steps.stages[k]
+    v, stage = solution.value_functions or (), _stages(solution, stepwise=True)[k]
+    if stage.outcomes is not None:  # each move is drawn where it is most likely to end
+        own, aims, costs = stage.arcs
+        slacks = np.nan_to_num(
+            _total(costs, stage.expected(v[k + 1])[aims], -v[k][own]), nan=np.inf, posinf=np.inf
+        )
+        table = np.full((stage.shape[0], len(v[k + 1])), np.inf)
+        np.minimum.at(table, (own, stage.outcomes.argmax(axis=1).ravel()[aims]), slacks)
+        return table[np.ix_(tails, heads)]
     pairs = np.meshgrid(tails, heads, indexing="ij")
     costs = stage.cost(*(each.ravel() for each in pairs)).reshape(pairs[0].shape)
     return _total(costs, v[k + 1][heads], -v[k][tails, None])
@@ -158,9 +192,9 @@ def _over_nodes(solution: Solution, ax: Axes, view: View, k: int) -> Axes:
     graph, v = solution.instance.graph, solution.value_functions or ()
     start = np.where((graph.initial > 0) & np.isfinite(v[0]), -v[0], np.inf)
     whole, steps = bisect_right(graph.times, k) - 1, solution.graph_of_steps
-    so_far = forward((*graph.stages[:whole], *steps.stages[graph.times[whole] : k]), start).values[
-        -1
-    ]
+    so_far = forward(
+        (*_stages(solution, stepwise=False)[:whole], *steps.stages[graph.times[whole] : k]), start
+    ).values[-1]
     through, layer, own = _total(so_far, v[k]), steps.layers[k], list(view.axes)
     ax.set_facecolor(BLANK)
     if layer.lattice is None:

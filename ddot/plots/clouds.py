@@ -34,6 +34,8 @@ class Cloud:
     lattice: Lattice | None = None
     gaussian: Gaussian | None = None
     sampled: bool = False
+    #: For a marginal that is a limit, what its masses are to be multiplied by.
+    scale: float = 1.0
 
     def reach(self, axis: int) -> tuple[float, float]:
         """The interval that holds all but the far tails."""
@@ -114,13 +116,14 @@ def stage_cloud(solution: Solution, k: int) -> Cloud | None:
     if isinstance(measure, Gaussian):
         return Cloud(measure.mean[None], np.ones(1), gaussian=measure)
     if isinstance(measure, Points):
-        ends = {0: [problem.initial], problem.steps: [problem.goal]}
-        sources = ends.get(k, [problem.initial, problem.goal])
+        ends = {0: problem.marginals[:1], problem.steps: problem.marginals[-1:]}
+        sources = ends.get(k, problem.marginals)
         sampled = any(each.has_density for each in sources)
         return Cloud(problem.system.wrap(measure.points), measure.weights, sampled=sampled)
     layer = solution.graph_of_steps.layers[k]
-    marginals = problem.initial, problem.goal
+    marginals = problem.marginals
     atoms = all(isinstance(each, Points) and len(each.points) <= _MOST_STEMS for each in marginals)
+    atoms &= not (problem.noise or problem.entropy or problem.max_density)  # they spread atoms out
     if not measure.any():
         return None
     within_arcs = k not in solution.instance.graph.times

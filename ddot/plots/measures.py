@@ -10,11 +10,13 @@ from matplotlib.patches import Polygon
 
 from ddot.plots import networks
 from ddot.plots.canvas import (
+    GREY,
     Stages,
     axes_for,
     checked,
     chosen_stages,
     dots,
+    legend_above,
     required,
     stage_colour,
     stage_key,
@@ -41,11 +43,12 @@ def densities(
 
     Along one state these are curves, and atoms are stems. In the plane of two they are patches
     of colour, each scaled to its own peak. On a finite graph they are a table of masses. Given a
-    problem in place of a solution, it draws the two marginals.
+    problem in place of a solution, it draws the two marginals. Along one state, a marginal that is
+    a limit or a wish is dashed, and so is `max_density`.
     """
     if isinstance(solution, Problem):
         view, default = View.of(solution, states), [0, solution.steps]
-        shown = {k: view.outline[k] for k in default}
+        shown = {k: view.outline[k] for k in default if k in view.outline}
     else:
         measures = required(checked(solution).measures, solution, "measures", _HAVE_MEASURES)
         if isinstance(solution.problem, GraphProblem):
@@ -131,7 +134,7 @@ def _on_line(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
     atoms = {k: clouds[k].atoms([axis]) for k, each in profiles.items() if each is None}
     peak = max((each[1].max() for each in profiles.values() if each), default=0.0)
     heaviest = max((masses.max() for _, masses in atoms.values()), default=1.0)
-    for k in sorted({0, steps, *shown}):
+    for k in sorted(profiles.keys() & {0, steps, *shown}):
         colour, name = to_rgba(stage_colour(k, steps), 1 if k in shown else 0.3), f"stage {k}"
         if (profile := profiles[k]) is None:
             places, heights = atoms[k][0][:, 0], atoms[k][1] * (peak / heaviest if peak else 1)
@@ -146,12 +149,38 @@ def _on_line(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
             ax.plot(*profile, color=colour, linewidth=1.6, label=name)
     height = "mass" if not peak else "density (stems: relative mass)" if atoms else "density"
     view.frame(ax, list(shown), height)
-    ax.set_ylim(0, 1.06 * (peak or heaviest))
+    limits = _limits_on_line(ax, view, bool(peak))
+    ax.set_ylim(0, 1.06 * max(peak or heaviest, min(limits, 3 * (peak or heaviest))))
+
+
+def _limits_on_line(ax: Axes, view: View, as_density: bool) -> float:
+    """Dashed, what the measures are held under or drawn to. Returns the greatest height."""
+    problem, axis, heights = view.problem, view.axes[0], [0.0]
+    for k, cloud in view.wishes.items():
+        colour, profile = stage_colour(k, problem.steps), cloud.profile(axis)
+        name = "initial" if k == 0 else "target"
+        if profile is not None and as_density:
+            ax.plot(profile[0], cloud.scale * profile[1], "--", color=colour, lw=1, label=name)
+            heights.append(cloud.scale * profile[1].max())
+        elif profile is None and not as_density:
+            places, masses = cloud.atoms([axis])
+            ax.plot(places[:, 0], cloud.scale * masses, "_", color=colour, ms=12, label=name)
+            heights.append(cloud.scale * masses.max())
+    if problem.max_density is not None and view.whole and as_density:
+        ax.axhline(
+            problem.max_density / problem.mass, ls="--", color=GREY, lw=1, label="max_density"
+        )
+        heights.append(problem.max_density / problem.mass)
+    if drawn := [
+        each for each in ax.lines if each.get_label() in ("initial", "target", "max_density")
+    ]:
+        legend_above(ax, 3, handles=drawn, handlelength=2)
+    return max(heights)
 
 
 def _on_plane(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
     steps, own = view.problem.steps, list(view.axes)
-    ends = {k: view.outline[k] for k in (0, steps) if k not in shown}
+    ends = {k: view.outline[k] for k in (0, steps) if k in view.outline.keys() - shown}
     for k, cloud in (ends | shown).items():
         colour, strength = stage_colour(k, steps), 0.85 if k in shown else 0.2
         if cloud.lattice is not None:

@@ -25,8 +25,10 @@ from ddot.plots.canvas import (
     stage_colour,
 )
 from ddot_model.errors import Unavailable
+from ddot_model.features import is_classical
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.values import Floats, Indices
+from formulations.graph.stage import Stage
 from formulations.results.solution import Solution
 
 _MOST_NODES = 30
@@ -52,10 +54,11 @@ def flow(solution: Solution, ax: Axes | None = None, *, stages: Stages = None) -
     moving = [each[nodes][:, nodes].tocoo() for each in flows]
     captions = steps <= 4 and sum(each.nnz for each in moving) <= _MOST_CAPTIONS
     heaviest = max(each.data.max(initial=1e-300) for each in moving)
+    unit = 1.0 if is_classical(problem) else problem.mass  # limits are stated in amounts
     widest = min(9.0, 90 / len(nodes))
     for k, (stage, part) in enumerate(zip(graph.stages, moving, strict=True)):
-        costs = stage.cost(*np.meshgrid(nodes, nodes, indexing="ij"))
-        tails, heads = np.nonzero(np.isfinite(costs))
+        costs = solution.graph_of_steps.stages[k].cost(*np.meshgrid(nodes, nodes, indexing="ij"))
+        tails, heads = np.nonzero(np.isfinite(least_by_pair(stage, stage.arcs.costs, nodes)))
         if len(tails) * steps <= _MOST_IDLE_ARCS:
             ax.add_collection(_arcs(k, tails, heads, colors=PALE, linewidths=0.7))
         colour = stage_colour(k, steps) if k in chosen else GREY
@@ -66,7 +69,7 @@ def flow(solution: Solution, ax: Axes | None = None, *, stages: Stages = None) -
             if captions and k in chosen and mass > 1e-3 * heaviest:
                 along = _clearest(tail, head, part.row, part.col)
                 box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "none", "alpha": 0.9}
-                text = f"{mass:.3g} \N{MULTIPLICATION SIGN} {costs[tail, head]:.3g}"
+                text = f"{mass * unit:.3g} \N{MULTIPLICATION SIGN} {costs[tail, head]:.3g}"
                 place = k + along, tail + along * (head - tail)
                 ax.text(*place, text, ha="center", va="center", fontsize="small", bbox=box)
     masses = np.array(solution.measures)[:, nodes]
@@ -81,6 +84,16 @@ def flow(solution: Solution, ax: Axes | None = None, *, stages: Stages = None) -
     ax.tick_params(axis="y", length=0, labelsize="medium" if len(nodes) < 16 else "x-small")
     ax.spines["left"].set_visible(False)
     return ax
+
+
+def least_by_pair(stage: Stage, numbers: Floats, nodes: Indices) -> Floats:
+    """For each two of these nodes, the least number of a move that may join them."""
+    tails, aims, _ = stage.arcs
+    place, table = np.full(stage.shape[0], -1), np.full((len(nodes) + 1,) * 2, np.inf)
+    place[nodes] = np.arange(len(nodes))
+    landings = stage.landings(aims).tocoo()
+    np.minimum.at(table, (place[tails[landings.row]], place[landings.col]), numbers[landings.row])
+    return table[:-1, :-1]
 
 
 def stage_axis(ax: Axes, height: str) -> None:

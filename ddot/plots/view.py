@@ -1,7 +1,7 @@
 """The line or the plane of states in which a solution is drawn."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -73,9 +73,22 @@ class View:
         """The measures at enough stages to fix limits that serve for all."""
         problem = self.problem
         found = {k: self.cloud(k) for k in spread(problem.steps, 13)}
-        for k, marginal in ((0, problem.initial), (problem.steps, problem.goal)):
+        for k, marginal in zip((0, problem.steps), problem.marginals, strict=False):
             found[k] = found[k] or marginal_cloud(problem, marginal)
         return {k: cloud for k, cloud in found.items() if cloud is not None}
+
+    @cached_property
+    def wishes(self) -> dict[int, Cloud]:
+        """The marginals that are limits or wishes, in the solution's unit of mass."""
+        problem, found = self.problem, {}
+        for k, marginal, match in zip(
+            (0, problem.steps), problem.marginals, problem.matches, strict=False
+        ):
+            if match.kind != "exact" and self.solution is not None:
+                found[k] = replace(
+                    marginal_cloud(problem, marginal), scale=match.total / problem.mass
+                )
+        return found
 
     def cloud(self, k: int) -> Cloud | None:
         return None if self.solution is None else stage_cloud(self.solution, k)
@@ -85,7 +98,9 @@ class View:
         """(lower, upper) for each state drawn: its bounds or the grid's, else round the mass."""
         system, sides = self.problem.system, []
         for axis in self.axes:
-            reach = np.array([cloud.reach(axis) for cloud in self.outline.values()])
+            reach = np.array(
+                [cloud.reach(axis) for cloud in (*self.outline.values(), *self.wishes.values())]
+            )
             bounds = system.state_bounds[axis] if self.lattice is None else self.lattice.box[axis]
             low, high = np.where(np.isfinite(bounds), bounds, padded(reach, 0.08))
             sides.append((min(low, reach.min()), max(high, reach.max())))

@@ -88,6 +88,7 @@ def _rank(solution: Solution) -> tuple[bool, bool, int]:
 def _overview(comparison: Findings, solutions: list[Solution]) -> list[Picture]:
     problem = comparison.problem
     ends = _first(plots.coupling, solutions, "The coupling: who ends up where.")
+    ends += _first(plots.prices, solutions, "Shadow prices: what easing each limit would save.")
     if isinstance(problem, GraphProblem):
         return _first(plots.flow, solutions, "The flow: mass times cost on each arc.") + ends
     if len(problem.states) == 1:

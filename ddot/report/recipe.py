@@ -61,7 +61,10 @@ def problem_text(comparison: Findings) -> str:
         raise Unavailable("its data are too many to print; comparison.save keeps them")
     if isinstance(problem, Problem):
         for place in ("states", "controls"):  # unlike JSON, TOML has a number for infinity
-            document[place] = {x.name: [*ends] for x, ends in getattr(problem, place).items()}
+            variables = getattr(problem, place).items()
+            document[place] |= {
+                x.name: [*e] for x, e in variables if x not in problem.control_values
+            }
         on_grid = (each for each in comparison.results if each.scope == "grid")
         plain = any(not (each.instance.layout and each.instance.graph.fitted) for each in on_grid)
         document["grid"] = instance_record(Instance(problem, comparison.grid), plain)["grid"]

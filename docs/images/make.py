@@ -13,6 +13,20 @@ import ddot
 
 FOLDER = Path(__file__).parent
 LESSONS = sorted((FOLDER.parents[1] / "examples").glob("[0-9]*.py"))
+#: For each example of a feature: its formulation, its grid, and its two plots.
+FEATURES = {
+    "stiff-spring": ("trajectory", None, "trajectories", "controllers"),
+    "two-wells": ("bellman-lp", 1201, "trajectories", "value_functions"),
+    "warehouses": ("bellman-lp", None, "flow", "prices"),
+    "partial": ("bellman-lp", 241, "densities", "prices"),
+    "unbalanced": ("flow-lp", 121, "densities", "coupling"),
+    "rush-hour": ("bellman-lp", None, "flow", "prices"),
+    "crowd": ("bellman-lp", 241, "densities", "prices"),
+    "ford": ("bellman-lp", 241, "trajectories", "prices"),
+    "pallets": ("bellman-lp", None, "trajectories", "controllers"),
+    "gusts": ("gaussian-sdp", None, "densities", "trajectories"),
+    "bridge": ("sinkhorn", 241, "densities", "trajectories"),
+}
 
 
 def hero() -> Figure:
@@ -52,6 +66,17 @@ def gallery() -> Figure:
     return figure
 
 
+def feature(name: str) -> Figure:
+    """A shipped problem that shows one feature: its transport, and what its duals say."""
+    plots, problem = ddot.plots, ddot.load_example(name)
+    formulation, grid, *draws = FEATURES[name]
+    solution = ddot.solve(problem, formulation, grid=grid)
+    figure = plt.figure(figsize=(9, 3), layout="constrained")
+    for part, draw in zip(figure.subfigures(1, 2, wspace=0.04), draws, strict=True):
+        getattr(plots, draw)(solution, part.add_subplot())
+    return figure
+
+
 def lesson(path: Path) -> Figure:
     return runpy.run_path(str(path))["figure"]
 
@@ -60,6 +85,7 @@ def main(wanted: list[str]) -> None:
     plt.switch_backend("agg")
     makers: dict[str, Callable[[], Figure]] = {"hero": hero, "plots": gallery}
     makers |= {path.stem: partial(lesson, path) for path in LESSONS}
+    makers |= {name: partial(feature, name) for name in FEATURES}
     for name, make in makers.items():
         if not wanted or any(part in name for part in wanted):
             make().savefig(FOLDER / f"{name}.png", dpi=130 if name == "hero" else 90)

@@ -14,6 +14,7 @@ from tests.random_tester.graphs import graph
 from tests.random_tester.grids import control_grid, grid, one_step
 from tests.random_tester.linear import clouds, gaussians
 from tests.random_tester.lines import bounded_quadratic, densities, line
+from tests.random_tester.mixes import mixed_graph, mixed_line
 from tests.random_tester.requests import ON_GRID, random_request
 
 #: A kind of problem, what is run on it, and how many seeds of each cycle it gets. "on grid" stands
@@ -48,6 +49,10 @@ _MIX = [
     (one_step, "grid-bounds", 3),
     (line, "grid-bounds", 3),
     (densities, "grid-bounds", 2),
+    (mixed_graph, "on grid", 50),
+    (mixed_graph, "default", 8),
+    (mixed_graph, "compare", 3),
+    (mixed_line, "on grid", 40),
 ]
 #: Dealt in rounds, so that the first seeds meet every entry.
 CYCLE = [
