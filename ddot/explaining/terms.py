@@ -123,6 +123,7 @@ def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula, Formula]]:
                 else ("[@q]", r"\left[@q\right]")
             )
             quantity = Formula(*brackets).fill(q=formula(each.expected))
+        name = repr(each.name) if each.name else f"constraints[{index}]"
         meaning = (
             "" if isinstance(each.expected, sp.Expr) else _MEANINGS[isinstance(problem, Problem)]
         )
@@ -138,8 +139,7 @@ def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula, Formula]]:
             times = Formula("@p * @q", r"@p \cdot @q")
             count = "one price for its sum" if each.summed else "a price at each of its stages"
             yield (
-                f"The at_{side} of {repr(each.name) if each.name else f'constraints[{index}]'} has {count}, "
-                f"{letter}{index}.{meaning}",
+                f"The at_{side} of {name} has {count}, {letter}{index}.{meaning}",
                 times.fill(p=price, q=quantity),
                 total + times.fill(p=price, q=Formula("(@b)", r"\left(@b\right)").fill(b=limit)),
             )

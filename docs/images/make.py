@@ -23,7 +23,7 @@ FEATURES = {
     "rush-hour": ("bellman-lp", None, "flow", "prices"),
     "crowd": ("bellman-lp", 241, "densities", "prices"),
     "ford": ("bellman-lp", 241, "trajectories", "prices"),
-    "pallets": ("bellman-lp", None, "trajectories", "controllers"),
+    "pallets": ("bellman-lp", None, "trajectories", "value_functions"),
     "gusts": ("gaussian-sdp", None, "densities", "trajectories"),
     "bridge": ("sinkhorn", 241, "densities", "trajectories"),
 }

@@ -170,7 +170,7 @@ def test_limits_hold_at_the_steps_within_an_arc():
     ("problem", "words"),
     [
         (lambda: line(max_density=0.2), "max_density"),
-        (lambda: line(max_density=0.6, controls={"u": (-0.7, 0.7)}), "max_density"),
+        (lambda: line(max_density=0.5, controls={"u": (-0.8, 0.8)}), "max_density"),
         (
             lambda: line(
                 constraints={"name": "fuel", "expected": "abs(u)", "at_most": 1, "summed": True}
