@@ -90,6 +90,13 @@ def linear_quadratic(
     >>> linear_quadratic([[1, 1], [0, 1]], [0, 1], steps=3, initial=[[0, 0]], target=[[1, 0]])
     Problem(linear-quadratic; 2 states, 1 control; 3 steps)
     """
+    if isinstance(noise, Mapping):
+        raise ProblemError(
+            "noise: here it is the matrix that multiplies standard normal variables; for other "
+            "laws, write a Problem"
+        )
+    if isinstance(terminal_cost, list | tuple) or getattr(terminal_cost, "shape", ()):
+        raise ProblemError("terminal_cost: it is a formula; give a matrix as Qf")
     if is_system(A):
         A, B = state_space(A, B, time_step)
     given = dict(zip(MATRICES, (A, B, Q, R, N, drift, Qf, noise), strict=True))

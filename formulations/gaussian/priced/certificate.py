@@ -11,7 +11,7 @@ from ddot_model.values import Floats
 from formulations.core.formulation import Outcome
 from formulations.gaussian.priced.dual import Below, lower_bound
 from formulations.gaussian.priced.guess import Guess
-from formulations.gaussian.priced.policy import Above, Law, cost_terms, rolled, upper_bound
+from formulations.gaussian.priced.policy import Above, Law, cost_terms, raised, rolled, upper_bound
 from formulations.gaussian.priced.task import Multipliers, Task
 from formulations.gaussian.riccati import closed_loop
 from formulations.gaussian.stages import EPS
@@ -63,7 +63,7 @@ class Bracket:
 def bracket(guess: Guess, claim: Claim, tol: float) -> Bracket:
     task, value = claim.task, claim.value
     sizes = np.nan_to_num(np.linalg.norm(rolled(task, claim.laws[0]), axis=2), posinf=0.0)
-    sizes = np.maximum(sizes, 1e-3 * sizes.max(axis=0))
+    sizes = raised(sizes)
     sizes = np.where(sizes > 1e-12 * guess.units, sizes, 1e-12 * guess.units)
     close = _CLOSE_ENOUGH * tol * abs(value)
 

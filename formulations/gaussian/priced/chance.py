@@ -90,10 +90,11 @@ def without_settled(task: Task, chances: list[Chance]) -> tuple[Events, str | No
     for chance in chances:
         risk, open_ = 0.0, np.ones(len(chance.stages), dtype=bool)
         for i, (k, row) in enumerate(zip(chance.stages, chance.rows, strict=True)):
-            if k in ends and not row[d:].any():
+            if (k in ends or not row[1:d].any()) and not row[d:].any():
+                end = ends.get(k, task.initial)
                 mean, std = (
-                    row[0] + row[1:d] @ ends[k].mean,
-                    np.linalg.norm(row[1:d] @ ends[k].factor),
+                    row[0] + row[1:d] @ end.mean,
+                    np.linalg.norm(row[1:d] @ end.factor),
                 )
                 risk += float(_risk(mean, std, chance.closed, task.gaussian))
                 open_[i] = False

@@ -122,6 +122,12 @@ def target_axes(target: End, sizes: Floats) -> Floats:
     return np.vstack([target.whiten, flat])
 
 
+def raised(sizes: Floats) -> Floats:
+    """Sizes by stage, with those that have died out or are just about to grow kept above 0."""
+    reached = np.maximum.accumulate(sizes)
+    return np.maximum(sizes, 1e-3 * np.vstack([reached[1:], reached[-1]]))
+
+
 def _term_means(task: Task, Z: Floats) -> Floats:
     own = Z[task.terms.stage]
     return np.asarray(np.einsum("tij,tij->t", own, task.terms.forms @ own))
@@ -129,7 +135,7 @@ def _term_means(task: Task, Z: Floats) -> Floats:
 
 def _misses(task: Task, Z: Floats, multipliers: Multipliers, tighten: bool) -> _Misses:
     d, terms, sizes = task.stages.d, task.terms, np.linalg.norm(Z, axis=2)
-    own = np.maximum(sizes, 1e-3 * sizes.max(axis=0))[terms.stage]
+    own = raised(sizes)[terms.stage]
     scales = task.by_limit(np.einsum("ti,tij,tj->t", own, np.abs(terms.forms), own))
     scales = positive(scales + np.abs(task.bounds))
     excess = task.by_limit(_term_means(task, Z)) - task.bounds

@@ -37,6 +37,7 @@ RICCATI_FEATURES: tuple[Feature, ...] = (
     "noise",
     "entropy",
 )
+_WIDEST = 1e150
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,8 @@ def read_task(problem: Problem) -> tuple[Task, list[Chance]]:
     """The task about the origin, and the chance constraints, which it leaves out."""
     exact = problem.matches[1].kind == "exact"
     stages, noise = _stages_and_noise(problem)
+    if not np.abs(noise).max(initial=0) < _WIDEST:
+        raise Unavailable("the variance of the noise overflows; use other units")
     odd = [w for w, law in problem.noise.items() if not is_gaussian(law)]
     if exact:
         require_gaussian(problem.initial, "initial")

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ddot_model.values import Floats
+from formulations.core.formulation import DoesNotApply
 from formulations.core.run import Run
 from formulations.gaussian.model import answered, call_solver
 from formulations.gaussian.priced.dual import admissible
@@ -27,16 +28,14 @@ _CLEAR = 1e-9
 
 
 def plain_witness(task: Task) -> str | None:
-    """What the last step alone rules out, in words."""
+    """What the target's spread alone rules out, in words. May raise `DoesNotApply`."""
     if task.target is None:
         return None
     wanted, noise = task.target.covariance, task.noise[-1] @ task.noise[-1].T
     scale = positive(np.sqrt(wanted.diagonal() + noise.diagonal()))
-    vectors = np.linalg.eigh((wanted - noise) / scale / scale[:, None])[1]
-    B = task.stages.F[-1, 1:, task.stages.d :]
-    rows = [row / row[np.abs(row).argmax()] for row in (*np.eye(len(scale)), *vectors.T / scale)]
-    rows = [np.where(np.abs(row) * scale > EPS * np.abs(row) @ scale, row, 0) for row in rows]
-    for row in rows:
+    values, vectors = np.linalg.eigh((wanted - noise) / scale / scale[:, None])
+    vectors[np.abs(vectors) < 8 * len(scale) * EPS] = 0
+    for row in map(_tidied, (*np.eye(len(scale)), *vectors.T / scale)):
         has, wants = row @ noise @ row, row @ wanted @ row
         if has - wants > _CLEAR * np.abs(row) @ (np.abs(noise) + np.abs(wanted)) @ np.abs(row):
             return (
@@ -44,13 +43,36 @@ def plain_witness(task: Task) -> str | None:
                 f"variance {has:.10g}, which no control can undo, but the target "
                 f"{'allows' if task.at_most else 'needs'} {max(wants, 0):.10g}"
             )
-    for axis in np.flatnonzero(wanted.diagonal() == 0) if task.entropy else ():
-        if B[axis].any():
+    if not task.entropy:
+        return None
+    shares = np.abs(task.target.flat) * task.target.std
+    for row in map(_tidied, task.target.flat * (shares >= _CLEAR * shares.sum(axis=1)[:, None])):
+        if _is_steered(task, row):
             return (
-                f"the target gives {task.states[axis]} no spread, so the last control cannot be "
-                "random; its entropy is then minus infinity, and no policy has a finite cost"
+                f"the target gives {combination(row, task.states)} no spread, so some control "
+                "cannot be random; its entropy is minus infinity, and no policy has a finite cost"
             )
+    if any(_is_steered(task, _tidied(row)) for row in (vectors.T / scale)[np.abs(values) < _CLEAR]):
+        raise DoesNotApply(
+            "with an entropy it needs room for a random control, and in some direction the target "
+            "is no wider than the last step's noise, but for rounding"
+        )
     return None
+
+
+def _tidied(row: Floats) -> Floats:
+    return np.asarray(row / row[np.abs(row).argmax()])
+
+
+def _is_steered(task: Task, row: Floats) -> bool:
+    """Whether some control clearly moves this combination of the last state."""
+    n, terms = len(row), np.abs(row)
+    for F in task.stages.F[::-1, 1:, 1:]:
+        row, terms = row @ F, terms @ np.abs(F)
+        if (np.abs(row[n:]) > _CLEAR * terms[n:]).any():
+            return True
+        row, terms = row[:n], terms[:n]
+    return False
 
 
 def proposed(scaled: Scaled, run: Run) -> list[Multipliers]:

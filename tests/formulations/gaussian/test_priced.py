@@ -85,6 +85,11 @@ def test_any_law_enters_a_free_end_by_its_moments(law, mean, variance):
     assert solution.controller(0, [1.0]) == pytest.approx(-0.5 - mean)
 
 
+def test_a_state_that_grows_beyond_control_is_paid_for():
+    problem = linear_quadratic(3, 0, 1, steps=40, initial=Gaussian(1, std=1))
+    assert_proves(problem, "gaussian-closed-form", 2 * (9**40 - 1) / 8)
+
+
 def test_noise_does_part_of_the_spreading(sdp):
     problem = scalar("x + u + w", noise={"w": Gaussian(0, std=4)}, target=Gaussian(1, std=5))
     assert assert_proves(problem, sdp, 1 + (3 - 1) ** 2).gains[0, 0, 0] == pytest.approx(2)
@@ -226,7 +231,8 @@ def test_the_default_answer_to_a_bridge_is_exact_and_quiet():
         ({"constraints": [at_most("x1^2", 9)]}, "at stage 0, and the best by 1"),
         ({"constraints": [at_most("u1", 0.1), at_most("-u1", 0.1)]}, "the target's mean"),
         ({"target": None, "constraints": [at_most("u1", 0), at_most("-u1", -1)]}, "no policy"),
-        ({"target": [[0, 0]], "entropy": 1}, "entropy is then minus infinity"),
+        ({"target": Gaussian([0, 0], np.ones((2, 2))), "entropy": 1}, "minus infinity"),
+        ({"target": Gaussian([0, 0], std=[0, 1]), "B": [0, 1], "entropy": 1}, "gives x1 no spread"),
     ],
 )
 def test_what_no_policy_can_meet_is_proved_infeasible(sdp, changes, words):
@@ -253,6 +259,11 @@ def test_infeasibility_begins_at_the_least_energy(sdp, factor, status):
         ({"terminal_cost": "x^4"}, "terminal_cost is not one"),
         ({"constraints": [at_most("abs(u)", 1)]}, r"constraints\[0\] is not one"),
         ({"constraints": [at_most("u^2 > 1", 0.1)]}, "half-space"),
+        (
+            {"dynamics": "x + u + w", "noise": {"w": Gaussian(0, std=0.3)}, "entropy": 1}
+            | {"target": Gaussian(0, variance=0.09)},
+            "room for a random control",
+        ),
         ({"cost": "-u^2"}, "has a minimum"),
         ({"cost": "x^2", "entropy": 1}, "entropy can grow"),
     ],
