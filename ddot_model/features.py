@@ -115,6 +115,12 @@ def between_points(problem: Definition) -> bool:
     return all(isinstance(each, Points) for each in (problem.initial, problem.target))
 
 
+def flows_are_transports(problem: Definition) -> bool:
+    """Whether mass that moves in lumps along true trajectories can solve the problem as written."""
+    spreads = problem.noise or problem.entropy or problem.max_density is not None
+    return not spreads and all(isinstance(each, Points) for each in problem.marginals)
+
+
 def _first_bounded(variables: Mapping[object, tuple[float, float]]) -> str | None:
     bounded = (str(name) for name, ends in variables.items() if any(map(math.isfinite, ends)))
     return next(bounded, None)

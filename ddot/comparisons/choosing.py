@@ -6,17 +6,15 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
-import numpy as np
-
 from ddot.checks.findings import Skipped
 from ddot.checks.relations import SETTLED
 from ddot.selection import own_settings
 from ddot_model.errors import Unavailable, unknown
-from ddot_model.features import between_points
+from ddot_model.features import between_points, is_classical
 from formulations.core.formulation import DoesNotApply, Formulation
 from formulations.core.instance import Instance
 from formulations.fitting.default_grid import with_default_grid
-from formulations.graph.layout import state_box
+from formulations.graph.layout import state_box, without_a_box
 from formulations.pipeline import Request, solve_instance
 from formulations.results.solution import Solution
 from formulations.runtime.stopping import Stopped, watched
@@ -97,13 +95,13 @@ def _needs_no_box(instance: Instance, answered: bool) -> Unavailable | None:
     if instance.finite or instance.grid.states or instance.grid.controls:
         return None
     problem = instance.continuous
-    unbounded = np.isinf(state_box(problem, instance.grid)).any(axis=1)
-    if not unbounded.any() or (between_points(problem) and problem.steps == 1):
+    if problem.control_values or (between_points(problem) and problem.steps == 1):
         return None
-    if not answered and problem.matrices is None and len(problem.states) <= _MOST_UNBOUNDED_STATES:
+    closed_form = problem.matrices is not None and is_classical(problem)
+    if not answered and not closed_form and len(problem.states) <= _MOST_UNBOUNDED_STATES:
         return None
-    state = problem.system.x[unbounded.argmax()]
-    return Unavailable(f"it needs a grid, and {state} is unbounded; name it, or give grid.bounds")
+    box = state_box(problem, instance.grid)
+    return without_a_box(box, problem.system.x, "name it, or give grid.bounds")
 
 
 def _with_graph(instance: Instance, request: Request) -> Instance | Unavailable | Stopped:

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddot_model.errors import ProblemError, Unavailable
-from ddot_model.features import between_points, is_classical
+from ddot_model.features import flows_are_transports, is_classical
 from ddot_model.problem import Problem
 from formulations.core.instance import Instance
 from formulations.core.run import Run
@@ -26,16 +26,14 @@ from formulations.fitting.descent import (
     is_plain_quadratic,
 )
 from formulations.fitting.last_resort import last_resort
-from formulations.fitting.survey import (
-    Level,
-    Survey,
-    solved,
-)
+from formulations.fitting.survey import Survey
+from formulations.fitting.trials import Level, solved
 from formulations.graph.layout import (
     exact_moves,
     plain_layout,
     state_box,
     state_lattice,
+    without_a_box,
 )
 from formulations.graph.reachable import reachable_states
 from formulations.graph.resolution import unresolved
@@ -66,22 +64,17 @@ def with_default_grid(instance: Instance, run: Run, fine: bool = False) -> Insta
     try:
         return _chosen(instance, run, fine)
     except ProblemError as error:
-        unbounded = np.isinf(state_box(problem, grid)).any(axis=1)
-        if not unbounded.any():
-            raise
-        raise Unavailable(
-            f"it needs a grid, and {problem.system.x[unbounded.argmax()]} is unbounded; give "
-            f"grid.bounds, since the box that ddot chose does not serve ({error})"
-        ) from None
+        advice = f"give grid.bounds, since the box that ddot chose does not serve ({error})"
+        raise without_a_box(state_box(problem, grid), problem.system.x, advice) or error from None
 
 
 def _chosen(instance: Instance, run: Run, fine: bool) -> Instance:
     problem, grid = instance.continuous, instance.grid
     moves = exact_moves(problem, grid)
-    if moves is None or not is_classical(problem):
+    if moves is None or problem.noise or problem.entropy:
         return last_resort(instance)
     survey = Survey(problem, grid, moves, run)
-    if len(moves) == 1 and all(end.atoms for end in survey.ends):
+    if not survey.open_layers and all(end.atoms for end in survey.ends):
         joined = problem.actuation or instance.graph.witness is None
         return instance if joined else last_resort(instance)
     return _fitted(instance, survey, fine) or last_resort(instance)
@@ -98,8 +91,10 @@ def _fitted(instance: Instance, survey: Survey, fine: bool) -> Instance | None:
     run, axes = survey.run, len(survey.space.walls)
     if survey.affordable(_SECONDS) < _FEWEST_ON_AXIS**axes:
         return None
-    small = _SMALL[axes > 1]
-    most = survey.affordable(min(_SECONDS if fine else _SECONDS_FOR_SMALL, run.seconds_left / 6))
+    small, limit = _SMALL[axes > 1], run.time_limit or np.inf
+    if not is_classical(survey.problem):  # their solvers may not bear even the small grid
+        small = int(min(small, survey.affordable(_SECONDS / 2)))
+    most = survey.affordable(min(_SECONDS if fine else _SECONDS_FOR_SMALL, limit / 6))
     most = min(max(most, _FEWEST_ON_AXIS**axes, small), _MOST_NODES)
     pixels = max(end.resolution for end in survey.ends)
     plain = None if pixels > small else _plain(instance, survey)
@@ -130,7 +125,7 @@ def _small_counts(small: int, most: float) -> list[float]:
 
 def _fine_counts(survey: Survey, descent: Descent, most: float, pixels: int) -> list[float]:
     best = descent.count if descent.converged else most
-    seconds = min(_SECONDS_FOR_PIXELS, survey.run.seconds_left / 2)
+    seconds = min(_SECONDS_FOR_PIXELS, (survey.run.time_limit or np.inf) / 2)
     return [pixels] if best < pixels <= survey.affordable(seconds) else [best, GROWTH * best]
 
 
@@ -141,7 +136,7 @@ def _laid_out(
     layout = survey.layout(descent.plan, count)
     others = [each for each in descent.levels if differ(each.layout, layout)]
     guide = others[-1].value if others else None
-    if len(survey.moves) > 1 and not is_plain_quadratic(survey.problem):
+    if survey.open_layers and not is_plain_quadratic(survey.problem):
         sides = zip(survey.problem.system.x, descent.searched, survey.space.walls, strict=True)
         tried = [f"{x} in [{a:.4g}, {b:.4g}]" for x, (a, b), ends in sides if np.isinf(ends).any()]
         if tried:
@@ -174,5 +169,5 @@ def _is_free(plain: Level, level: Level) -> bool:
 
 
 def _is_as_good(plain: Level, finest: Level, problem: Problem) -> bool:
-    """Between points each value is the cost of a true transport, so a lower one is a better one."""
-    return close(plain, finest) or (between_points(problem) and plain.value < finest.value)
+    """Of two values that are costs of true transports, the lower is the better."""
+    return close(plain, finest) or (flows_are_transports(problem) and plain.value < finest.value)

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddot_model.problem import Problem
+from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.values import Floats
 from formulations.fitting.boxes import growing_boxes
 from formulations.fitting.space import Space
 from formulations.fitting.survey import (
-    Level,
     Plan,
     Survey,
 )
+from formulations.fitting.trials import Level
 from formulations.graph.layout import Layout
 from formulations.graph.resolution import unresolved
 
@@ -54,7 +55,7 @@ def descents(survey: Survey, last: float) -> Iterator[Descent]:
     while not survey.run.should_stop():
         finest = count * _NEARLY > last
         # The solve on the whole box is never the last, nor one that was hemmed in twice running.
-        only_whole = finest and not repeats and len(descent.levels) == 1 and len(survey.moves) > 1
+        only_whole = finest and not repeats and len(descent.levels) == 1 and survey.open_layers
         hemmed = descent.plan.widenings >= (2 if finest else 1)
         if (hemmed or only_whole) and repeats < _MOST_REPEATS:
             repeats += 1
@@ -80,7 +81,7 @@ def _on_whole_boxes(survey: Survey, count: float) -> Descent:
     patience = 1 if is_plain_quadratic(survey.problem) else _PATIENCE[len(survey.space.walls) > 1]
     best: tuple[Plan, Level] | None = None
     in_vain, widest = 0, boxes[0]
-    for box in boxes if len(survey.moves) > 1 else boxes[:1]:
+    for box in boxes if survey.open_layers else boxes[:1]:
         if survey.run.should_stop() or (in_vain >= patience and (box != survey.space.walls).any()):
             continue
         survey.run.progress("fitting the grid: the whole box")
@@ -88,7 +89,7 @@ def _on_whole_boxes(survey: Survey, count: float) -> Descent:
         level = survey.level(survey.layout(plan, count))
         if level is not None and (best is None or _gains(level, best[1], survey.space)):
             best, in_vain = (plan, level), 0
-        else:
+        elif best is not None or survey.problem.max_density is None:  # a crowd needs room
             in_vain += 1
     if best is None:
         return Descent(survey.whole_plan(boxes[:2][-1]), widest)
@@ -97,7 +98,9 @@ def _on_whole_boxes(survey: Survey, count: float) -> Descent:
 
 def is_plain_quadratic(problem: Problem) -> bool:
     """Whether the dynamics are linear and the cost quadratic, with nothing in the way."""
-    return problem.matrices is not None and not problem.forbidden and not problem.periodic
+    in_the_way = problem.forbidden or problem.periodic or problem.limits
+    quadratic = problem.matrices is not None and has_degree([problem.terminal], problem.system.x, 2)
+    return quadratic and not in_the_way
 
 
 def _gains(level: Level, before: Level, space: Space) -> bool:

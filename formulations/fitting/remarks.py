@@ -54,6 +54,11 @@ def remarks(instance: Instance, value: float, transport: GridTransport | None) -
 def _cost_of_tails(graph: StagedGraph, values: Sequence[Floats], end: int, place: str) -> float:
     """The mass that is cut off, at the price that the outermost nodes have."""
     masses = graph.target if end else graph.initial
-    prices = values[end][masses > 0]
-    spread = np.abs(prices - masses[masses > 0] @ prices).max()
-    return graph.diagnostics.get(f"{place}_cut_off", 0.0) * float(spread)
+    if not (cut := graph.diagnostics.get(f"{place}_cut_off", 0.0)):
+        return 0.0
+    priced = (masses > 0) & np.isfinite(values[end])
+    if not priced.any():
+        return 0.0
+    prices = values[end][priced]
+    spread = np.abs(prices - np.average(prices, weights=masses[priced])).max()
+    return cut * float(masses.sum() * spread)

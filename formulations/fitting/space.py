@@ -11,6 +11,7 @@ import sympy as sp
 from ddot_model.grid import Grid
 from ddot_model.problem import Problem
 from ddot_model.symbolic.algebra import rational
+from ddot_model.symbolic.edges import has_edge
 from ddot_model.values import Floats, Mask
 from formulations.fitting.drifts import Drift, drift_of, longest_shifts
 from formulations.graph.lattice import Lattice
@@ -46,8 +47,9 @@ class Space:
         the longest step that a bound allows.
         """
         system, actuation, walls = problem.system, problem.actuation, state_box(problem, grid)
-        kinked = any(each.has(sp.Abs, sp.Min, sp.Max) for each in (*system.f, system.L))
-        special = system.has_edges or kinked
+        added = problem.terminal, *(each.quantity for each in problem.limits)
+        kinked = any(each.has(sp.Abs, sp.Min, sp.Max) for each in (*system.f, system.L, *added))
+        special = system.has_edges or kinked or has_edge(*added)
         if actuation is not None:
             special |= not actuation.always_lands
             special |= all(longest_shifts(problem, axis) for axis in range(len(walls)))

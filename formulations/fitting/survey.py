@@ -16,26 +16,24 @@ from ddot_model.problem import Problem
 from ddot_model.structure.moves import Moves
 from ddot_model.values import Floats, normalised
 from formulations.core.run import Run
+from formulations.fitting.effort import seconds_for_terms
 from formulations.fitting.ends import End
 from formulations.fitting.proportions import Sample, proportions
 from formulations.fitting.regions import Region
 from formulations.fitting.space import Space
+from formulations.fitting.trials import ROUTED, Level, solved
 from formulations.graph.discretise import laid_out
-from formulations.graph.feasibility import settled
-from formulations.graph.flow import Flow, flow_cost, measures
+from formulations.graph.flow import Flow, measures
 from formulations.graph.kernels.tracing import move_tape
 from formulations.graph.lattice import Lattice
 from formulations.graph.layout import Layout, start_times
+from formulations.graph.priced.lower import priced_stages
+from formulations.graph.priced.settling import settled_ends
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import backward, forward
 from formulations.landscape.scales import Scales, states_on_the_way
-from formulations.solvers.multiscale.solver import solve_multiscale
 
 _SAMPLES = 48
-#: multiscale aims a thousand times below its tolerance, so this asks for four digits.
-_TOL, _ROUNDS = 0.1, 60
-#: A coarse solve is of use even if only this much of the mass has a route.
-_ROUTED = 0.8
 #: More mass than this on the edge of a layer shows that it would rather pass outside.
 HEMMED_IN = 5e-3
 #: The margin in spacings, for up to two states and for more. It grows by a factor for each solve
@@ -43,29 +41,14 @@ HEMMED_IN = 5e-3
 _MARGINS, _WIDENING = (2.0, 1.3), 2.0
 #: Nodes without mass that are kept, the cheapest to pass through first: a share of the layer's.
 _SPARE = 0.12
+_TRACE = 1e-9
 #: Seconds for one operation on a pair of nodes, for a node, and for one operation at a node.
 _PAIR, _NODE, _NODE_OPERATION = 1.2e-10, 4e-5, 5e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    """A solved graph. `size` is what its value would be if no costs cancelled."""
-
-    graph: StagedGraph
-    flow: Flow
-    terminal: Floats
-    value: float
-    size: float
-
-    @property
-    def layout(self) -> Layout:
-        lengths = tuple(stage.steps for stage in self.graph.stages)
-        return Layout(lengths, tuple(layer.lattice for layer in self.graph.layers))
-
-
-@dataclass(frozen=True, eq=False)
 class Plan:
-    """For each inner layer the region to cover, and for all layers the proportions of the cells.
+    """For each open layer the region to cover, and for all layers the proportions of the cells.
 
     `widenings` counts the solves in a row, up to this plan, whose mass was hemmed in.
     """
@@ -75,24 +58,16 @@ class Plan:
     widenings: int = 0
 
 
-def solved(graph: StagedGraph, run: Run) -> Level | None:
-    """The graph's optimum to a few digits, if it has one."""
-    if graph.witness is not None:
-        return None
-    rough = replace(
-        run, tol=_TOL, max_iterations=_ROUNDS, solver_options={}, progress=lambda line: None
-    )
-    answer = solve_multiscale(graph, rough)
-    if answer.flow[0].masses.sum() < _ROUTED:
-        return None
-    return Level(graph, answer.flow, answer.terminal, *flow_cost(graph, answer.flow))
+def open_layers(graph: StagedGraph) -> range:
+    """The layers that no marginal places: the inner ones, and a free end."""
+    return range(1, graph.steps + (graph.matches[1].kind == "free"))
 
 
 def hemmed_mass(graph: StagedGraph, flow: Flow, space: Space) -> float:
-    """The most mass that an inner layer has on an edge that is not a wall."""
-    inner = [*zip(graph.layers, measures(graph, flow), strict=True)][1:-1]
-    held = [masses[space.rim(layer.lattice)].sum() for layer, masses in inner if layer.lattice]
-    return float(max(held, default=0.0))
+    """The largest share of the mass that an open layer has on an edge that is not a wall."""
+    masses, lattices = measures(graph, flow), [layer.lattice for layer in graph.layers]
+    held = [masses[k][space.rim(own)].sum() for k in open_layers(graph) if (own := lattices[k])]
+    return float(max(held, default=0.0) / (1.0 if graph.whole else masses[0].sum() or 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +84,15 @@ class Survey:
         return Space.of(self.problem, self.grid, self.moves[-1].steps)
 
     @cached_property
-    def ends(self) -> tuple[End, End]:
+    def ends(self) -> tuple[End, ...]:
+        """The initial marginal and, if there is one, the target."""
         problem = self.problem
-        return (
-            End.of(problem.initial, problem.system, self.space),
-            End.of(problem.goal, problem.system, self.space),
-        )
+        return tuple(End.of(each, problem.system, self.space) for each in problem.marginals)
+
+    @property
+    def open_layers(self) -> int:
+        """The number of layers that no marginal places."""
+        return len(self.moves) + 1 - len(self.ends)
 
     def whole_plan(self, box: Floats) -> Plan:
         """The same box, and the same cells, for all layers."""
@@ -124,26 +102,32 @@ class Survey:
             y = self.problem.system.step(k, y, rest)
         shape = proportions(Sample(self._fined[-1], 0, x, y), True, np.ptp(box, axis=1), self._rise)
         shape = self.space.matched(shape)
-        return Plan((Region.of_box(box),) * (len(self.moves) - 1), (shape,) * (len(self.moves) + 1))
+        return Plan((Region.of_box(box),) * self.open_layers, (shape,) * (len(self.moves) + 1))
 
     def next_plan(self, plan: Plan, level: Level) -> Plan:
         """Where the nodes of a finer graph should lie."""
         graph, regions = level.graph, []
-        to_go = backward(graph.stages, level.terminal).values
-        starts = np.where((graph.initial > 0) & np.isfinite(to_go[0]), -to_go[0], np.inf)
-        to_come = forward(graph.stages[:-1], starts).values
+        stages, layers = priced_stages(graph, level.prices), open_layers(graph)
+        to_go = backward(stages, level.terminal).values
+        # Mass that is too dear to be sent has that much more slack on all its paths.
+        dearest = graph.ends[0].level(to_go[0]) if graph.matches[0].kind == "at-most" else np.inf
+        sent = (graph.initial > 0) & np.isfinite(to_go[0])
+        starts = np.where(sent, -np.minimum(to_go[0], dearest), np.inf)
+        to_come = forward(stages[: len(layers)], starts).values
         hemmed = hemmed_mass(graph, level.flow, self.space) > HEMMED_IN
         widenings = plan.widenings + 1 if hemmed else 0
         margin = _MARGINS[len(self.space.walls) > 2] * _WIDENING**widenings
-        for k, masses in enumerate(measures(graph, level.flow)[1:-1], 1):
+        for k, masses in zip(layers, measures(graph, level.flow)[1:], strict=False):
+            if not graph.classical:  # an interior point leaves a trace of mass on every node
+                masses = np.where(masses > _TRACE * masses.sum(), masses, 0.0)
             lattice, slack = graph.layers[k].lattice, to_come[k] + to_go[k]
             assert lattice is not None
             order = np.argsort(np.where(masses > 0, -np.inf, slack), kind="stable")
             nodes = order[: np.count_nonzero(masses) + int(_SPARE * lattice.size)]
             nodes = nodes[np.isfinite(slack[nodes]) | (masses[nodes] > 0)]
             regions.append(Region(lattice, nodes, margin * lattice.spacing))
-        first, last = (np.ptp(end.box, axis=1) for end in self.ends)
-        widths = [first, *(each.widths for each in regions), last]
+        first, *last = (np.ptp(end.box, axis=1) for end in self.ends)
+        widths = [first, *(each.widths for each in regions), *last]
         widths = [np.where(each > 0, each, self._scales.states) for each in widths]
         samples = [self._sample(level, k) for k in (0, *range(graph.steps))]
         shapes = [proportions(samples[k], k > 0, own, self._rise) for k, own in enumerate(widths)]
@@ -151,13 +135,13 @@ class Survey:
 
     def layout(self, plan: Plan, count: float) -> Layout:
         """About `count` nodes in each layer."""
-        space, inner = self.space, [*zip(plan.regions, plan.shapes[1:-1], strict=True)]
+        space, inner = self.space, [*zip(plan.regions, plan.shapes[1:], strict=False)]
         # The first plan has one region for all layers, which then share their lattice and stages.
         distinct = dict(inner)
         spacings = {each: each.spacing_for(count, space, shape) for each, shape in distinct.items()}
         ends = {
             end: end.spacing_for(count, shape)
-            for end, shape in zip(self.ends, (plan.shapes[0], plan.shapes[-1]), strict=True)
+            for end, shape in zip(self.ends, (plan.shapes[0], plan.shapes[-1]), strict=False)
             if not end.atoms
         }
         wanted = [*spacings.values(), *(h for end, h in ends.items() if np.ptp(end.box, 1).all())]
@@ -168,16 +152,21 @@ class Survey:
         lattices = {
             region: self._defined(region.covered(space, h)) for region, h in spacings.items()
         }
-        first, last = (end.lattice(ends[end]) if end in ends else None for end in self.ends)
+        first, *last = (end.lattice(ends[end]) if end in ends else None for end in self.ends)
+        middle = [lattices[each] for each in plan.regions]
+        if not last:
+            middle[-1] = self._with_a_final_cost(middle[-1])
         lengths = tuple(each.steps for each in self.moves)
-        return Layout(lengths, (first, *(lattices[each] for each in plan.regions), last))
+        return Layout(lengths, (first, *middle, *last))
 
     def level(self, layout: Layout) -> Level | None:
         """The solution with fines on this layout, if enough of the mass has a route."""
         graph = laid_out(self.problem, self.grid, layout, self._fined)
+        if not graph.classical:
+            return solved(settled_ends(graph, 1 - ROUTED), self.run)
         initial = np.where(np.isfinite(graph.cost_to_go[0]), graph.initial, 0.0)
         target = np.where(np.isfinite(graph.cost_to_come[-1]), graph.target, 0.0)
-        if min(initial.sum(), target.sum()) < _ROUTED:
+        if min(initial.sum(), target.sum()) < ROUTED:
             return None
         return solved(
             replace(graph, initial=normalised(initial), target=normalised(target)), self.run
@@ -186,15 +175,16 @@ class Survey:
     def graph(self, layout: Layout) -> StagedGraph:
         """The problem's own graph on this layout."""
         graph = laid_out(self.problem, self.grid, layout, self.moves)
-        return settled(graph, self.grid.stranded_mass)
+        return settled_ends(graph, self.grid.stranded_mass)
 
     def affordable(self, seconds: float) -> float:
         """The nodes in each layer that a solve is expected to manage in this time."""
         counts = np.geomspace(10, 1e5, 400)
-        first, last = (
+        first, *last = (
             np.full_like(counts, end.atoms) if end.atoms else counts for end in self.ends
         )
-        sizes, work = [first, *[counts] * (len(self.moves) - 1), last], np.zeros_like(counts)
+        sizes = np.array([first, *[counts] * self.open_layers, *last])
+        work = seconds_for_terms(self.problem, sizes.sum(axis=0), (sizes[:-1] * sizes[1:]).sum(0))
         for moves, tails, heads in zip(self.moves, sizes, sizes[1:], strict=False):
             operations = self._operations[moves]
             work += _PAIR * operations * tails * heads
@@ -255,6 +245,15 @@ class Survey:
             defined &= (valid & (system.cost(k, x, u.T) > -np.inf)).any(axis=1)
         assert lattice.kept is not None
         return replace(lattice, kept=lattice.kept[defined]) if defined.any() else lattice
+
+    def _with_a_final_cost(self, lattice: Lattice) -> Lattice:
+        """The same for a free end and its terminal cost."""
+        if np.isfinite(self.space.walls).all() or self.problem.terminal_cost is None:
+            return lattice
+        defined = self.problem.final_cost(lattice.points) > -np.inf
+        assert lattice.kept is not None
+        some = defined.any() and not defined.all()
+        return replace(lattice, kept=lattice.kept[defined]) if some else lattice
 
     def _sample(self, level: Level, k: int) -> Sample:
         (tails, heads, masses), layers = level.flow[k], level.graph.layers

@@ -137,10 +137,16 @@ def _cut(bounds: Floats, given: Box | None, names: tuple[object, ...], key: str)
     return box
 
 
+def without_a_box(box: Floats, names: Sequence[object], advice: str) -> Unavailable | None:
+    """The reason to decline a grid on this box, if it is not finite."""
+    if not (unbounded := np.isinf(box).any(axis=1)).any():
+        return None
+    return Unavailable(f"it needs a grid, and {names[unbounded.argmax()]} is unbounded; {advice}")
+
+
 def _finite(box: Floats, names: tuple[object, ...], key: str) -> Floats:
-    for name, (lower, upper) in zip(names, box.tolist(), strict=True):
-        if math.isinf(upper - lower):
-            raise Unavailable(f"it needs a grid, and {name} is unbounded; give grid.{key}")
+    if (reason := without_a_box(box, names, f"give grid.{key}")) is not None:
+        raise reason
     return box
 
 
