@@ -5,6 +5,7 @@ who asks: `multiscale` gets as many nodes as it can solve in some seconds, and a
 grid. If the plain grid is as good, or on a line the small one, everyone gets that.
 
 The effort is set by a model of the work, not by the clock, so a problem always gets the same grid.
+Noise, an entropy and grids of controls get a plain grid in a fitted box instead; see `frames`.
 """
 
 from contextlib import suppress
@@ -25,7 +26,10 @@ from formulations.fitting.descent import (
     differ,
     is_plain_quadratic,
 )
+from formulations.fitting.framed_grid import framed_grid, needs_a_frame
+from formulations.fitting.frames import FEWEST_ON_AXIS
 from formulations.fitting.last_resort import last_resort
+from formulations.fitting.remarks import SMALL_NOTE, sought_notes
 from formulations.fitting.survey import Survey
 from formulations.fitting.trials import Level, solved
 from formulations.graph.layout import (
@@ -45,13 +49,7 @@ _SECONDS, _SECONDS_FOR_SMALL = 8.0, 1.0
 _SECONDS_FOR_PIXELS = 30.0
 #: Nodes in a layer of the small grid: for one state, and for more.
 _SMALL = (150, 225)
-_MOST_NODES = 20_000
-#: With fewer nodes than this along each state, exact arcs join too few of them.
-_FEWEST_ON_AXIS = 5
-_SMALL_NOTE = (
-    "this is the small default grid; solved alone on multiscale, bellman-lp and flow-lp get a "
-    "finer one, and so another value"
-)
+MOST_NODES = 20_000
 
 
 def with_default_grid(instance: Instance, run: Run, fine: bool = False) -> Instance:
@@ -70,8 +68,9 @@ def with_default_grid(instance: Instance, run: Run, fine: bool = False) -> Insta
 
 def _chosen(instance: Instance, run: Run, fine: bool) -> Instance:
     problem, grid = instance.continuous, instance.grid
-    moves = exact_moves(problem, grid)
-    if moves is None or problem.noise or problem.entropy:
+    if needs_a_frame(instance):
+        return framed_grid(instance, run, _budget(run, fine), fine)
+    if (moves := exact_moves(problem, grid)) is None:
         return last_resort(instance)
     survey = Survey(problem, grid, moves, run)
     if not survey.open_layers and all(end.atoms for end in survey.ends):
@@ -89,13 +88,13 @@ def with_plain_grid(instance: Instance) -> Instance:
 
 def _fitted(instance: Instance, survey: Survey, fine: bool) -> Instance | None:
     run, axes = survey.run, len(survey.space.walls)
-    if survey.affordable(_SECONDS) < _FEWEST_ON_AXIS**axes:
+    if survey.affordable(_SECONDS) < FEWEST_ON_AXIS**axes:
         return None
-    small, limit = _SMALL[axes > 1], run.time_limit or np.inf
+    small = _SMALL[axes > 1]
     if not is_classical(survey.problem):  # their solvers may not bear even the small grid
         small = int(min(small, survey.affordable(_SECONDS / 2)))
-    most = survey.affordable(min(_SECONDS if fine else _SECONDS_FOR_SMALL, limit / 6))
-    most = min(max(most, _FEWEST_ON_AXIS**axes, small), _MOST_NODES)
+    most = survey.affordable(_budget(run, fine))
+    most = min(max(most, FEWEST_ON_AXIS**axes, small), MOST_NODES)
     pixels = max(end.resolution for end in survey.ends)
     plain = None if pixels > small else _plain(instance, survey)
     for descent in descents(survey, most / GROWTH if fine else most):
@@ -107,15 +106,19 @@ def _fitted(instance: Instance, survey: Survey, fine: bool) -> Instance | None:
         return _counted(instance, plain.graph)
 
     if axes == 1 and descent.converged and pixels <= small:
-        found = _laid_out(instance, survey, descent, small)
+        found = surveyed_grid(instance, survey, descent, small)
         if (level := solved(found.graph, run)) is not None and close(level, descent.levels[-1]):
             return found
     counts = _fine_counts(survey, descent, most, pixels) if fine else _small_counts(small, most)
     for count in counts:
-        found = _laid_out(instance, survey, descent, count, () if fine else (_SMALL_NOTE,))
+        found = surveyed_grid(instance, survey, descent, count, () if fine else (SMALL_NOTE,))
         if found.graph.witness is None or run.should_stop():
             return found
     return found if survey.problem.actuation and np.isinf(survey.space.walls).any() else None
+
+
+def _budget(run: Run, fine: bool) -> float:
+    return min(_SECONDS if fine else _SECONDS_FOR_SMALL, (run.time_limit or np.inf) / 6)
 
 
 def _small_counts(small: int, most: float) -> list[float]:
@@ -129,20 +132,16 @@ def _fine_counts(survey: Survey, descent: Descent, most: float, pixels: int) -> 
     return [pixels] if best < pixels <= survey.affordable(seconds) else [best, GROWTH * best]
 
 
-def _laid_out(
+def surveyed_grid(
     instance: Instance, survey: Survey, descent: Descent, count: float, notes: tuple[str, ...] = ()
 ) -> Instance:
+    """The instance with about `count` nodes in each layer, where the descent has placed them."""
     survey.run.progress(f"laying out {count:,.0f} nodes in each layer")
     layout = survey.layout(descent.plan, count)
     others = [each for each in descent.levels if differ(each.layout, layout)]
     guide = others[-1].value if others else None
     if survey.open_layers and not is_plain_quadratic(survey.problem):
-        sides = zip(survey.problem.system.x, descent.searched, survey.space.walls, strict=True)
-        tried = [f"{x} in [{a:.4g}, {b:.4g}]" for x, (a, b), ends in sides if np.isinf(ends).any()]
-        if tried:
-            notes += (
-                f"paths were sought with {' and '.join(tried)}; one further out may be cheaper",
-            )
+        notes += sought_notes(survey.problem, descent.searched, survey.space.walls)
     found = Instance(instance.problem, instance.grid, layout, notes, guide)
     return found.keeping(survey.graph(layout))
 

@@ -36,7 +36,7 @@ def drift_of(problem: Problem, axis: int, origin: Fraction, steps: int) -> Drift
         return None
     stages = range(min(problem.steps, _MOST_READ) if drift.has(system.k) else 1)
     amounts = [drift.xreplace({system.k: sp.Integer(k)}) for k in stages]
-    unit = _common([rational(float(each)) for each in amounts if each.is_real])
+    unit = common_length([rational(float(each)) for each in amounts if each.is_real])
     unit = _refined(unit, longest_shifts(problem, axis))
     ends = [each for each in (problem.initial, problem.target) if isinstance(each, Points)]
     places = [x for each in ends for x in each.points[:_MOST_READ, axis].tolist()]
@@ -58,7 +58,7 @@ def longest_shifts(problem: Problem, axis: int) -> list[Fraction]:
 
 def _refined(unit: Fraction, lengths: list[Fraction]) -> Fraction:
     """A unit that divides these lengths too, unless it would be far shorter."""
-    finer = _common([unit, *lengths])
+    finer = common_length([unit, *lengths])
     return finer if finer * _MOST_PARTS >= unit else unit
 
 
@@ -69,7 +69,7 @@ def _drifts(problem: Problem) -> list[sp.Expr]:
     return [f.xreplace(at_rest) - x for f, x in zip(system.f, system.x, strict=True)]
 
 
-def _common(lengths: list[Fraction]) -> Fraction:
+def common_length(lengths: list[Fraction]) -> Fraction:
     """The longest length of which all these are whole multiples."""
     scale = math.lcm(*(each.denominator for each in lengths))
     return Fraction(math.gcd(*(int(each * scale) for each in lengths)), scale)

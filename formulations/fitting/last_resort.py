@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ddot_model.grid import as_box
-from ddot_model.values import Floats
 from formulations.core.instance import Instance
 from formulations.fitting.boxes import growing_boxes
 from formulations.fitting.ends import End
+from formulations.fitting.remarks import chosen_note
 from formulations.fitting.space import Space
 from formulations.graph.layout import (
     control_box,
@@ -29,21 +29,16 @@ def last_resort(instance: Instance) -> Instance:
             np.isinf(space.walls), next(growing_boxes(problem, space, ends)), space.walls
         )
         grid = replace(grid, bounds=as_box(box))
-        notes.append(_chosen("bounds", box))
+        notes.append(chosen_note("bounds", box))
     if problem.actuation is None:
         if np.isinf(controls := control_box(problem, grid)).any():
             usual = Scales.of(problem, states_on_the_way(problem, 200)).usual_controls(problem)
             box = np.where(np.isinf(controls), usual, controls)
             grid = replace(grid, control_bounds=as_box(box))
-            notes.append(_chosen("control_bounds", box))
+            notes.append(chosen_note("control_bounds", box))
         grid = replace(grid, controls=control_counts(problem, grid))
     grid = replace(grid, states=state_lattice(problem, grid).shape)
     plain = Instance(problem, grid, notes=tuple(notes))
     if notes:  # a formula that has no value in a box of ours must come to light now
         backward(plain.graph.stages, plain.graph.target)
     return plain
-
-
-def _chosen(key: str, box: Floats) -> str:
-    sides = ", ".join(f"[{lower:.4g}, {upper:.4g}]" for lower, upper in box)
-    return f"grid.{key} = [{sides}] was chosen for you, and may cut off the optimum"

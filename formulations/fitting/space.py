@@ -62,6 +62,11 @@ class Space:
         }
         return cls(walls, system.periodic, True, known)
 
+    @property
+    def origin(self) -> Floats:
+        """The point from which spacings count."""
+        return np.array([float(_origin(*side)) for side in self.walls.tolist()])
+
     def matched(self, shape: Floats) -> Floats:
         """Proportions of cells in which no state drifts by less than a spacing."""
         shape = shape.copy()

@@ -24,11 +24,15 @@ from formulations.solvers.priced.solving import (
 )
 
 #: The solvers on the graph aim far below their tolerance, so these ask for four digits.
-_TOLS, _ROUNDS = {"multiscale": 0.1, "columns": 1e-2, CONIC_SOLVER: 1e-3}, 60
+_TOLS = {"multiscale": 0.1, "columns": 1e-2, CONIC_SOLVER: 1e-3}
+#: The most rounds: on a classical graph, and on any other.
+_ROUNDS = (60, 200)
 #: A coarse solve is of use even if only this much of the mass has a route.
 ROUTED = 0.8
 #: A flow that misses a limit by more than this share of its mass shows nothing about the cost.
 _MISSED = 1e-3
+#: Nor does one whose cost is further than this, relative, from its lower bound.
+_UNSETTLED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ def solved(graph: StagedGraph, run: Run) -> Level | None:
         run,
         solver=solver,
         tol=_TOLS[solver],
-        max_iterations=None if solver == CONIC_SOLVER else _ROUNDS,
+        max_iterations=None if solver == CONIC_SOLVER else _ROUNDS[not graph.classical],
         solver_options={},
         progress=lambda line: None,
     )
@@ -83,6 +87,8 @@ def _with_terms(graph: StagedGraph, run: Run) -> Level | None:
     missed = excess.sum() + graph.ends[1].misses(last).sum() / (first.sum() or 1.0)
     value, size = total_cost(graph, flow)
     if missed > _MISSED or not last.sum() > ROUTED * graph.whole or not math.isfinite(value):
+        return None
+    if not value - lower.bound <= _UNSETTLED * size:
         return None
     return Level(graph, flow, lower.values[-1], lower.prices, value, size)
 
