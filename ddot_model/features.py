@@ -75,6 +75,11 @@ def is_classical(problem: Definition | GraphDefinition) -> bool:
     return features(problem).keys() <= {*BASIC_FEATURES, "control-values"}
 
 
+def has_additions(problem: Definition | GraphDefinition) -> bool:
+    """Whether it has a feature beyond the basic ones, which the paper's problem has."""
+    return not features(problem).keys() <= {*BASIC_FEATURES}
+
+
 def _of_graph(problem: GraphDefinition) -> dict[Feature, str]:
     found: dict[Feature, str] = {
         "graph": "it needs states and dynamics, and this problem is a finite graph"

@@ -11,12 +11,14 @@ from ddot.checks.findings import Check, Refinement, Verdict
 from ddot.checks.relations import below, slack
 from ddot.checks.roles import estimates_optimum, splits_mass
 from ddot_model.errors import DdotError
-from ddot_model.features import is_classical
-from formulations.answer.by_grid import hemmed_in
+from ddot_model.problem import Problem
+from formulations.answer.by_grid import hemmed_in, is_solved
+from formulations.answer.grid_method import solve_graph
 from formulations.core.instance import Instance
+from formulations.fitting.effort import seconds_for_terms
 from formulations.graph.lattice import Lattice
-from formulations.pipeline import Request, solve_instance
-from formulations.registry import GRID_FORMULATION, find_formulation
+from formulations.graph.shared_stage import SharedStage
+from formulations.pipeline import Request
 from formulations.results.digits import bound
 from formulations.results.solution import Solution
 
@@ -25,7 +27,8 @@ _CLAIM = "grid -> continuum"
 #: bound on the control rounds to the same move on each, so a second round uses unrelated ones.
 _ROUNDS = ((0.25, 0.5, 1, 2, 3), (1.37, 2.29, 5.3, 8.7))
 _GRIDS = 4
-_MOST_ARCS = 2e7
+#: A grid for refinement has at most so many arcs, and its terms add at most so many seconds.
+_MOST_ARCS, _MOST_SECONDS = 2e7, 3.0
 #: If the error falls at least like sqrt(spacing), the finest grid's is within this many spreads.
 _SAFETY = 2.0
 #: Grids that end further from the continuous value than this, relative, do not confirm it.
@@ -50,15 +53,17 @@ def tie_to_continuum(
     if exact is None:
         return _outside_bounds(on_grid, best), None
     sides = f"{on_grid.value:.8g} on the grid and {exact.value:.8g} by {exact.formulation}"
-    if instance.graph.moves is None:
+    if instance.graph.moves is None and not instance.graph.is_exact:
         landing = on_grid.diagnostics.get("landing_error", 0.0)
         detail = f"controls run over a grid, and moves miss their nodes by {landing:.2g} spacings"
+        if isinstance(instance.graph.stages[0], SharedStage):
+            detail = "controls run over a grid, and the end of a move is shared among nodes"
         return Check(_CLAIM, "not-applicable", f"{detail}: {sides}"), None
 
     lattice = instance.graph.lattice
     close = margin(exact) + slack(on_grid)
     sharp = close <= SHARP * abs(exact.value) + exact.allowance + on_grid.allowance
-    if lattice is None:
+    if lattice is None or instance.graph.is_exact:
         distance, detail = abs(on_grid.value - exact.value), f"nothing is discretised: {sides}"
         verdict: Verdict = "holds" if distance <= close else "inconclusive"
         return Check(_CLAIM, verdict, detail, distance, sharp), None
@@ -68,7 +73,7 @@ def tie_to_continuum(
 
     values, refinement = {lattice.shape: on_grid.value}, None
     for factors in _ROUNDS:
-        for shape in _shapes(lattice, factors, instance.graph.steps):
+        for shape in _shapes(lattice, factors, instance.graph.steps, instance.continuous):
             if shape not in values and (value := _optimum(instance, shape, request)) is not None:
                 values[shape] = value
         if len(values) < 3:
@@ -150,15 +155,19 @@ def _outside_bounds(on_grid: Solution, best: Mapping[str, Solution]) -> Check | 
     return None
 
 
-def _shapes(lattice: Lattice, factors: tuple[float, ...], steps: int) -> list[tuple[int, ...]]:
+def _shapes(
+    lattice: Lattice, factors: tuple[float, ...], steps: int, problem: Problem
+) -> list[tuple[int, ...]]:
     """The finest few of these grids that are affordable."""
     ends = ~lattice.periodic
     cells = np.array(lattice.shape) - ends
     shapes = [tuple(np.maximum(2, np.ceil(cells * f).astype(int) + ends).tolist()) for f in factors]
-    affordable = [
-        s for s in shapes if s <= lattice.shape or math.prod(s) ** 2 * steps <= _MOST_ARCS
-    ]
-    return affordable[-_GRIDS:]
+    nodes = np.prod(shapes, axis=1, dtype=np.float64)
+    arcs = steps * nodes**2
+    cheap = (arcs <= _MOST_ARCS) & (
+        seconds_for_terms(problem, steps * nodes, arcs) <= _MOST_SECONDS
+    )
+    return [s for s, ok in zip(shapes, cheap, strict=True) if ok or s <= lattice.shape][-_GRIDS:]
 
 
 def _optimum(instance: Instance, shape: tuple[int, ...], request: Request) -> float | None:
@@ -173,10 +182,9 @@ def _solved(instance: Instance, name: str, request: Request) -> Solution | None:
         return None
     if request.progress is not None:
         request.progress(f"refining: {name}")
-    solver = "multiscale" if is_classical(instance.problem) else None
-    plain = Request(solver, time_limit=request.time_limit, interrupted=request.interrupted)
+    plain = Request(time_limit=request.time_limit, interrupted=request.interrupted)
     try:
-        solution = solve_instance(instance, find_formulation(GRID_FORMULATION), plain)
+        solution = solve_graph(instance, plain)
     except DdotError:  # say, a cost that is undefined at a node of that grid only
         return None
-    return solution if solution.status == "optimal" else None
+    return solution if is_solved(solution) else None

@@ -33,6 +33,7 @@ def load_result(path: str | os.PathLike[str]) -> Solution | Comparison:
 
 def _comparison(content: dict[str, Any]) -> Comparison:
     instances = [restore_instance(each) for each in content["instances"]]
+    answer, answer_instance = content.get("answer"), instances[content.get("answer_instance", 0)]
     return Comparison(
         problem=instances[0].problem,
         grid=instances[0].grid,
@@ -41,7 +42,7 @@ def _comparison(content: dict[str, Any]) -> Comparison:
             for each in content["results"]
         ),
         checks=tuple(map(_check, content["checks"])),
-        answer=restore_solution(content["answer"], instances[0]) if content.get("answer") else None,
+        answer=restore_solution(answer, answer_instance) if answer else None,
         skipped=tuple(Skipped(**each) for each in content["skipped"]),
         refinement=content["refinement"] and Refinement(**content["refinement"]),
     )

@@ -102,7 +102,10 @@ def _without_a_value(
     """No transport was found. A search that came back empty hints that there may be none."""
     failed = [s for each in found if (s := each.solution) and s.status in ("failed", "inaccurate")]
     notes = [f"{each.formulation}: {note}" for each in failed for note in each.warnings[-1:]]
-    blank = replace(blank, warnings=(*blank.warnings, "no transport was found", *notes))
+    notes += [each.remark for each in found if each.remark]
+    # A grid whose error is unknown has still found something.
+    none = () if any(math.isfinite(each.value) for each in found) else ("no transport was found",)
+    blank = replace(blank, warnings=(*blank.warnings, *none, *notes))
     status: Status = "bound" if sources and not failed else "failed"
     return _from(blank, status, sources, low if status == "bound" else None)
 

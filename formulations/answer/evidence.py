@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from ddot_model.features import flows_are_transports
 from ddot_model.graph_problem import GraphProblem
 from formulations.registry import known_formulation
 from formulations.results.solution import Solution
@@ -20,6 +21,8 @@ class Evidence:
         How far the value probably is from the optimum; infinite if the method cannot say.
     solution
         The result that it comes from, if any.
+    remark
+        What to tell the user if no method gives a value with an error.
     """
 
     method: str
@@ -29,6 +32,7 @@ class Evidence:
     error: float = math.inf
     witness: str | None = None
     solution: Solution | None = None
+    remark: str | None = None
 
 
 def evidence_of(solution: Solution) -> Evidence:
@@ -65,19 +69,33 @@ def evidence_of(solution: Solution) -> Evidence:
 
 
 def is_the_problem(solution: Solution) -> bool:
-    """Whether the staged graph leaves nothing out: it was a graph, or one step joins points."""
+    """Whether the staged graph leaves nothing out.
+
+    It was a graph, or it holds every state that can be reached, or one step joins points.
+    """
     problem = solution.problem
     if isinstance(problem, GraphProblem):
         return True
-    if problem.steps > 1 or problem.periodic or not _paths_are_real(solution):
+    if not _has_all_mass(solution):
         return False
-    return problem.actuation is not None and problem.actuation.always_lands
+    if solution.instance.graph.is_exact:
+        return True
+    if problem.steps > 1 or problem.periodic or problem.target is None:
+        return False
+    lands = problem.actuation is not None and problem.actuation.always_lands
+    return lands and _paths_are_real(solution)
+
+
+def _has_all_mass(solution: Solution) -> bool:
+    """Whether its graph was built, and none of the mass was dropped for want of a route."""
+    return solution.diagnostics.get("stranded_mass") == 0
 
 
 def _paths_are_real(solution: Solution) -> bool:
     """Whether each flow of the graph is a transport of the problem: no mass or move is rounded."""
-    instance = solution.instance
-    if "stranded_mass" not in solution.diagnostics or solution.diagnostics["stranded_mass"]:
+    problem = solution.instance.continuous
+    if not (_has_all_mass(solution) and flows_are_transports(problem)):
         return False
-    ends = instance.graph.layers[0], instance.graph.layers[-1]
-    return instance.graph.moves is not None and all(each.lattice is None for each in ends)
+    graph = solution.instance.graph
+    ends = (graph.layers[0], graph.layers[-1])[: len(problem.marginals)]
+    return graph.moves is not None and all(each.lattice is None for each in ends)

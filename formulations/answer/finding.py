@@ -12,12 +12,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ddot_model.errors import ProblemError, Unavailable, UnknownArgument, unknown
-from ddot_model.features import between_points, is_classical
+from ddot_model.features import between_points, has_additions
+from ddot_model.grid import Grid
 from ddot_model.structure.reach import out_of_reach
 from formulations.answer import by_grid
 from formulations.answer.combining import combined
 from formulations.answer.evidence import Evidence, evidence_of
+from formulations.answer.grid_method import grid_method, solve_graph
 from formulations.core.instance import Instance
+from formulations.graph.reachable import is_finite, reachable_states
 from formulations.landscape.smoothness import kink
 from formulations.pipeline import Request, solve_instance
 from formulations.registry import GRID_FORMULATION, find_formulation
@@ -30,7 +33,7 @@ _EXACT = ("gaussian-closed-form", "linear-quadratic")
 _SEMIDEFINITE = ("covariance-sdp", "gaussian-sdp")
 _WITH_SETTINGS = ("trajectory", "sos")
 #: With a larger relative error than this, time that is left goes into a better value.
-_GOOD_ENOUGH = 2e-3
+_GOOD_ENOUGH, _RUNG_TOL = 2e-3, 1e-4
 _REACH_SECONDS, _GRID_SECONDS, _BOUNDS_SECONDS = 2.0, 15.0, 3.0
 #: What `sos` may be expected to take. On a line that buys a degree high enough for many digits.
 _SOS_SECONDS, _SOS_SECONDS_ON_A_LINE = 20.0, 3.0
@@ -46,6 +49,8 @@ class Inquiry:
         The last result of each formulation that ran on the instance itself.
     declined
         The others that were tried, each with its reason.
+    without_grids
+        Why no grid could be laid out, if that was tried.
     """
 
     instance: Instance
@@ -53,6 +58,7 @@ class Inquiry:
     evidence: list[Evidence] = field(default_factory=list)
     results: dict[str, Solution] = field(default_factory=dict)
     declined: dict[str, str] = field(default_factory=dict)
+    without_grids: str | None = None
     started: float = field(default_factory=time.monotonic)
 
     @property
@@ -81,8 +87,9 @@ class Inquiry:
     def find(self) -> Solution:
         """Run whatever methods suit the problem, and return the answer."""
         if self.instance.finite:
-            self._try(GRID_FORMULATION, self.request.time_limit or math.inf)
+            self._try(self._graph_formulation(), self.request.time_limit or math.inf)
             return self.answer
+        self._reachable_states()
         for name in _EXACT:
             self._try(name, self.left)
         self._semidefinite()
@@ -111,6 +118,26 @@ class Inquiry:
     def add(self, solution: Solution) -> None:
         self.results[solution.formulation] = solution
         self.evidence.append(evidence_of(solution))
+
+    def _graph_formulation(self) -> str:
+        if not has_additions(self.instance.problem):
+            return GRID_FORMULATION
+        with suppress(Stopped):
+            graph = watched(lambda: self.instance.graph, self.request.run("").should_stop)
+            return grid_method(graph)[0]
+        return GRID_FORMULATION
+
+    def _reachable_states(self) -> None:
+        """Finitely many starts, controls and outcomes make a finite problem, whatever its grid."""
+        problem = self.instance.continuous
+        if not is_finite(problem):
+            return
+        run = self._part("grid", 0.8 * self.left).run("")
+        with suppress(Stopped, Unavailable):
+            few = watched(lambda: reachable_states(problem, Grid()), run.should_stop)
+            if few and (found := self._on_grid(Instance(problem, Grid()), run.seconds_left)):
+                name = f"{found.formulation} on the reachable states"
+                self.evidence.append(replace(evidence_of(found), method=name))
 
     def _semidefinite(self) -> None:
         """What the closed form declines. The second program runs only if the first falls short."""
@@ -166,13 +193,16 @@ class Inquiry:
                 self.results[name] = first
 
     def _grids(self) -> None:
-        with suppress(Unavailable):
+        try:
             wanted = self.left and by_grid.applies(self.instance)
             if wanted and (self._rough or not self._good_enough):
-                found = by_grid.by_grid(
-                    self.instance, self._on_grid, min(self.left / 2, _GRID_SECONDS)
-                )
+                seconds = min(self.left / 2, _GRID_SECONDS)
+                alone = self.answer.error is None and has_additions(self.instance.problem)
+                run = self._part("grid", 0.85 * self.left if alone else seconds).run("multiscale")
+                found = by_grid.by_grid(self.instance, self._on_rung, run, seconds)
                 self.evidence += [found] if found else []
+        except Unavailable as reason:
+            self.without_grids = str(reason)
 
     @property
     def _good_enough(self) -> bool:
@@ -209,11 +239,15 @@ class Inquiry:
             self.add(solution)
         return solution
 
-    def _on_grid(self, instance: Instance, seconds: float) -> Solution | None:
-        solver = "multiscale" if is_classical(instance.problem) else None
-        request = self._part("grid", seconds, solver=solver, settings={})
+    def _on_rung(self, instance: Instance, seconds: float) -> Solution | None:
+        """One grid of a ladder, which needs no more digits than the ladder can show."""
+        tol = self.request.tol or (_RUNG_TOL if has_additions(instance.problem) else None)
+        return self._on_grid(instance, seconds, tol=tol)
+
+    def _on_grid(self, instance: Instance, seconds: float, **changes: Any) -> Solution | None:
+        request = self._part("grid", seconds, settings={}, **changes)
         try:
-            return solve_instance(instance, find_formulation(GRID_FORMULATION), request)
+            return solve_graph(instance, request)
         except (Unavailable, ProblemError):  # say, a cost undefined at a node of that grid only
             return None
 
@@ -239,6 +273,7 @@ def default_answer(instance: Instance, request: Request) -> Solution:
     inquiry = Inquiry(instance, request)
     answer = inquiry.find()
     if not inquiry.evidence and inquiry.left and "trajectory" in inquiry.declined:
-        reasons = (f"  {name}: {why}" for name, why in inquiry.declined.items())
+        reasons = [f"  {name}: {why}" for name, why in inquiry.declined.items()]
+        reasons += [f"  grids: {inquiry.without_grids}"] if inquiry.without_grids else []
         raise Unavailable("\n".join(["no method applies to this problem", *reasons]))
     return answer

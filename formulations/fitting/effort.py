@@ -9,7 +9,7 @@ from formulations.graph.layout import limits_controls
 _PENALISED_ARC, _ENTROPIC_ARC = 6e-5, 1.5e-4
 #: Seconds for the square of the number of nodes: in a network whose inner nodes have limits, in
 #: the simplex method of `columns`, and there with noise, which fills its matrix.
-_LIMITED_NETWORK, _COLUMNS, _DENSE_COLUMNS = 2e-7, 6e-7, 6e-6
+_LIMITED_NETWORK, _COLUMNS, _DENSE_COLUMNS = 2e-7, 1.2e-6, 6e-6
 #: Seconds for each arc, if every round of `columns` has to price it by itself.
 _PRICED_ARC = 8e-6
 #: Seconds for each arc of one soft sweep.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddot_model.features import BASIC_FEATURES, features
+from ddot_model.features import has_additions
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.fitting.descent import close, is_plain_quadratic
@@ -22,7 +22,7 @@ FIRST = (100, 400)
 def needs_a_frame(instance: Instance) -> bool:
     """Whether its layers have to share one lattice, and the problem is not the paper's own."""
     problem = instance.continuous
-    if features(problem).keys() <= {*BASIC_FEATURES}:
+    if not has_additions(problem):
         return False
     moves = exact_moves(problem, instance.grid)
     if moves is None or problem.noise or problem.entropy:

@@ -25,7 +25,7 @@ from formulations.fitting.trials import Level, solved
 from formulations.fitting.units import landing_units
 from formulations.graph.flow import measures
 from formulations.graph.lattice import Lattice
-from formulations.graph.layout import control_box, exact_moves
+from formulations.graph.layout import control_box, control_counts, exact_moves
 from formulations.graph.quadrature import quadrature
 from formulations.landscape.scales import Scales, states_on_the_way
 
@@ -83,6 +83,7 @@ class Frame:
         grid = replace(self.instance.grid, states=states.shape, bounds=as_box(states.box))
         if controls is not None:
             grid = replace(grid, controls=controls.shape, control_bounds=as_box(controls.box))
+            grid = replace(grid, controls=control_counts(self.instance.continuous, grid))
         return Instance(self.instance.problem, grid)
 
     def affordable(self, seconds: float) -> float:

@@ -24,6 +24,7 @@ from formulations.graph.layout import (
 )
 from formulations.graph.reachable import reachable_states
 from formulations.results.archive import packed, write_archive
+from formulations.results.grid_transport import GridTransport
 from formulations.results.kinds import kind_of
 from formulations.results.record import Record
 
@@ -43,12 +44,17 @@ _KEYS_OF_FORMAT_1 = {
 
 def save_solution(solution: Record, path: str | os.PathLike[str]) -> None:
     """Write the solution, with its problem, to one .npz file."""
-    instance = instance_record(solution.instance, solution.scope == "grid")
+    instance = instance_record(solution.instance, is_gridded(solution))
     content = {"instance": instance, "solution": solution_record(solution)}
     later = solution.sources or "layout" in instance or "stranded_mass" in instance["grid"]
     write_archive(
         path, "solution", content, version=max(problem_format(solution.problem), 2 if later else 1)
     )
+
+
+def is_gridded(solution: Record) -> bool:
+    """Whether its nodes must be saved. A default answer may keep the optimiser of a grid."""
+    return solution.scope == "grid" or isinstance(solution._transport, GridTransport)
 
 
 def problem_format(problem: AnyProblem) -> int:

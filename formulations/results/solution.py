@@ -10,6 +10,7 @@ import numpy as np
 
 from ddot_model.calls import suggesting
 from ddot_model.errors import ProblemError, Unavailable
+from ddot_model.features import has_additions
 from ddot_model.values import Floats, finite_array, whole_number
 from formulations.core.trajectories import Trajectories
 from formulations.graph.staged import StagedGraph
@@ -164,9 +165,13 @@ class Solution(Record):
         """These numbers, with the other's optimiser and what describes it (internal).
 
         A flow on a grid becomes its trajectories if these numbers are not about that grid, and so
-        does an optimiser that has no controller of its own.
+        does an optimiser that has no controller of its own. But trajectories have no prices and no
+        noise, so beyond the paper's problem the grid is kept, as this solution's instance.
         """
         transport = other._transport
+        if other.scope == "grid" and has_additions(self.problem):
+            kept = replace(self, instance=other.instance)
+            return replace(kept, _transport=transport, diagnostics=other.diagnostics)
         if transport is not None and (other.scope != self.scope or other._lacks_controller):
             transport = TrajectoryTransport(self.instance, transport.trajectories())
         return replace(self, _transport=transport, diagnostics=other.diagnostics)
