@@ -141,7 +141,8 @@ def without_a_box(box: Floats, names: Sequence[object], advice: str) -> Unavaila
     """The reason to decline a grid on this box, if it is not finite."""
     if not (unbounded := np.isinf(box).any(axis=1)).any():
         return None
-    return Unavailable(f"it needs a grid, and {names[unbounded.argmax()]} is unbounded; {advice}")
+    name = names[int(unbounded.argmax())]
+    return Unavailable(f"it needs a grid, and {name} is unbounded; {advice}")
 
 
 def _finite(box: Floats, names: tuple[object, ...], key: str) -> Floats:
