@@ -95,7 +95,7 @@ def linear_quadratic(
             "noise: here it is the matrix that multiplies standard normal variables; for other "
             "laws, write a Problem"
         )
-    if isinstance(terminal_cost, list | tuple) or getattr(terminal_cost, "shape", ()):
+    if isinstance(terminal_cost, list | tuple) or getattr(terminal_cost, "shape", ()) != ():
         raise ProblemError("terminal_cost: it is a formula; give a matrix as Qf")
     if is_system(A):
         A, B = state_space(A, B, time_step)

@@ -76,6 +76,7 @@ def test_the_regulator_ending_on_the_stationary_cost_has_the_gain_of_dlqr():
         (ddot.Histogram([[0, 1, 3]], [1, 2]), 1.5, 0.75),
     ],
 )
+@pytest.mark.slow
 def test_any_law_enters_a_free_end_by_its_moments(law, mean, variance):
     # The best u is -(x + 2 mean) / 2, and E (x + 2 mean)^2 = variance + 9 mean^2.
     problem = scalar("x + u + w", "(u + w)^2", terminal_cost="x^2", noise={"w": law}, initial=law)
@@ -85,17 +86,20 @@ def test_any_law_enters_a_free_end_by_its_moments(law, mean, variance):
     assert solution.controller(0, [1.0]) == pytest.approx(-0.5 - mean)
 
 
+@pytest.mark.slow
 def test_a_state_that_grows_beyond_control_is_paid_for():
     problem = linear_quadratic(3, 0, 1, steps=40, initial=Gaussian(1, std=1))
     assert_proves(problem, "gaussian-closed-form", 2 * (9**40 - 1) / 8)
 
 
+@pytest.mark.slow
 def test_noise_does_part_of_the_spreading(sdp):
     problem = scalar("x + u + w", noise={"w": Gaussian(0, std=4)}, target=Gaussian(1, std=5))
     assert assert_proves(problem, sdp, 1 + (3 - 1) ** 2).gains[0, 0, 0] == pytest.approx(2)
 
 
 @pytest.mark.parametrize(("std", "optimum"), [(0.25, 1 + 0.75**2), (5, 1)])
+@pytest.mark.slow
 def test_a_bound_on_the_covariance_costs_only_if_it_is_narrower(sdp, std, optimum):
     assert_proves(scalar(target=Matched(Gaussian(1, std=std), "covariance-at-most")), sdp, optimum)
 
@@ -109,11 +113,13 @@ def test_one_step_with_entropy_is_the_entropic_distance_between_gaussians(sdp):
     assert solution.coupling.covariance[0, 1] == pytest.approx(cross, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_entropy_with_a_free_end_is_a_gaussian_integral(formulation):
     problem = scalar(terminal_cost="x^2", entropy=0.3)
     assert_proves(problem, formulation, 0.5 - 0.3 * np.log(np.sqrt(0.3 * np.pi / 2)))
 
 
+@pytest.mark.slow
 def test_a_terminal_cost_on_an_exact_target_adds_its_mean(formulation):
     problem = scalar(target=Gaussian(1, std=3), terminal_cost="2*x^2 - x")
     assert_proves(problem, formulation, 1 + 4 + 19)
@@ -130,6 +136,7 @@ def test_a_shadow_price_is_the_fall_in_the_total_cost(sdp, tmp_path):
         assert each.prices == pytest.approx({"fuel at stage 0": 3, "slack at stage 0": 0}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_least_effort_needs_a_random_policy(sdp):
     limits = [{"expected": "u^2", "at_least": 2}, {"expected": "u", "at_least": 0, "at_most": 0}]
     solution = assert_proves(scalar(initial=[0.0], constraints=limits), sdp, 2)
@@ -216,6 +223,7 @@ def test_noise_that_is_wider_than_the_target_is_a_witness():
     assert "gives x the variance 0.16" in answer.witness
 
 
+@pytest.mark.slow
 def test_the_default_answer_to_a_bridge_is_exact_and_quiet():
     answer = ddot.solve(ddot.load(CASES / "noise/bridge.toml"))
     assert (answer.status, answer.warnings) == ("optimal", ())
