@@ -12,6 +12,7 @@ _FORMULATIONS: dict[str, str | Formulation] = {
     "flow-lp": "linear.flow",
     "bellman-lp": "linear.bellman",
     "splitting": "splitting.formulation",
+    "sinkhorn": "sinkhorn.formulation",
     "bellman-equation": "linear.bellman_equation",
     "kantorovich": "linear.kantorovich",
     "kantorovich-dual": "linear.kantorovich_dual",

@@ -7,7 +7,7 @@ from ddot.checks.continuum import continuum
 from ddot.checks.findings import Check
 from ddot.checks.items import items
 from ddot.checks.relations import across_solvers, best_of_each
-from ddot.checks.replay import replay
+from ddot.checks.replay import replay, with_likeliest_moves
 from ddot.checks.roles import splits_mass
 from formulations.core.instance import Instance
 from formulations.results.solution import Solution
@@ -25,7 +25,8 @@ def all_checks(
             yield from chain(best, skipped, instance.graph)
             yield from broken_links(instance.problem)
             yield from items(best, instance.graph)
-            flows = [each for each in best.values() if each.scope == "grid" and each.flows]
+            on_grid = [with_likeliest_moves(each) for each in best.values() if each.scope == "grid"]
+            flows = [each for each in on_grid if each.flows]
             if flows:
                 yield replay(min(flows, key=lambda each: (not splits_mass(each), each.upper)))
         else:

@@ -7,6 +7,7 @@ forbidden regions as the user wrote them, at the states and controls that the so
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,7 @@ from ddot_model.features import is_classical
 from ddot_model.graph_problem import GraphProblem
 from formulations.graph.flow import StageFlow
 from formulations.results.grid_transport import GridTransport
+from formulations.results.soft_transport import SoftTransport
 from formulations.results.solution import Solution
 
 CLAIM = "moves replayed"
@@ -25,8 +27,20 @@ CLAIM = "moves replayed"
 _MOST_MOVES = 1_000
 #: With noise, fewer are replayed, so that about this many of its values are tried in all.
 _MOST_OUTCOMES = 10_000
+#: Of a soft policy, the moves of so many nodes in each stage are candidates.
+_SOFT_NODES = 20
 
 _Judge = Callable[[Move], str | None]
+
+
+def with_likeliest_moves(solution: Solution) -> Solution:
+    """The solution; but of a soft policy, which makes every move, only some that carry most.
+
+    Those are no whole flow, so they bound nothing.
+    """
+    if not isinstance(own := solution._transport, SoftTransport):
+        return solution
+    return replace(solution, upper=math.inf, _transport=own.likeliest(_SOFT_NODES))
 
 
 def replay(solution: Solution) -> Check:

@@ -1,5 +1,6 @@
 """Which solvers work here, found out by solving problems whose optimum is known."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,6 +19,9 @@ _KNOWN = {
     "multiscale": ("LP on the graph",),
     "restarted": ("splitting",),
     "chambolle-pock": ("splitting",),
+    "annealing": ("sinkhorn",),
+    "soft-sweeps": ("entropy",),
+    "pot-sinkhorn": ("entropy on pairs",),
     "pyomo:highs": ("LP", "MILP"),
     "pyomo:glpk": ("LP", "MILP"),
     "pyomo:cbc": ("LP", "MILP"),
@@ -59,6 +63,8 @@ def _trials() -> dict[str, tuple[AnyProblem, str, float]]:
     """For each kind of program: a problem, the formulation to use, and the optimum by hand."""
     arcs = [("A", "C", 1), ("A", "D", 4), ("B", "C", 4), ("B", "D", 3)]
     graph = GraphProblem(arcs=arcs, steps=1, initial={"A": 1, "B": 1}, target={"C": 1, "D": 1})
+    # The two matchings differ by 2 in their mean cost, and each is taken as a whole.
+    spread, soft = graph.replace(entropy=1.0), -math.log(math.exp(-2) + math.exp(-4))
     free = ("-inf", "inf")
     gaussian = Problem(
         states={"x": free},
@@ -75,6 +81,9 @@ def _trials() -> dict[str, tuple[AnyProblem, str, float]]:
         "transport LP": (graph, "kantorovich", 2),
         "LP on the graph": (graph, "flow-lp", 2),
         "splitting": (graph, "splitting", 2),
+        "sinkhorn": (graph, "sinkhorn", 2),
+        "entropy": (spread, "sinkhorn", soft),
+        "entropy on pairs": (spread, "kantorovich", soft),
         "SDP": (gaussian, "gaussian-sdp", 4),
         "trajectories": (
             gaussian.replace(initial=Points([0]), target=Points([2]), steps=2),

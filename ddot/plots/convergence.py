@@ -30,7 +30,7 @@ def iterations(solution: Solution, ax: Axes | None = None) -> Axes:
     The optimum lies in the shaded band. The objective of an iterate is no bound, and may leave it.
     """
     history = checked(solution).history
-    advice = "splitting, which iterates"
+    advice = "splitting or sinkhorn, which iterate"
     count = required(history.get("iteration"), solution, "history of iterations", advice)
     ax, nothing = axes_for(ax), np.full(len(count), np.nan)
     objective, lower, upper = (history.get(key, nothing) for key in ("objective", "lower", "upper"))

@@ -9,7 +9,7 @@ from formulations.core.instance import Instance
 from formulations.fitting.default_grid import with_default_grid
 from formulations.graph.staged import StagedGraph
 from formulations.pipeline import Request, solve_instance
-from formulations.registry import GRID_FORMULATION, find_formulation, formulation_names
+from formulations.registry import GRID_FORMULATION, find_formulation
 from formulations.results.solution import Solution
 from formulations.runtime.stopping import Stopped, watched
 from formulations.solvers.priced.solving import solver_on_the_graph
@@ -21,7 +21,7 @@ _MOST_FOR_CONES = 20_000
 def grid_method(graph: StagedGraph) -> tuple[str, str | None]:
     """The formulation, and its solver; None for its default one."""
     solver = solver_on_the_graph(graph)
-    if solver is None and graph.size > _MOST_FOR_CONES and "sinkhorn" in formulation_names():
+    if solver is None and graph.size > _MOST_FOR_CONES:
         return "sinkhorn", None
     return GRID_FORMULATION, solver
 

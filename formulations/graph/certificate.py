@@ -30,7 +30,7 @@ class LowerBound:
 
     The values are inf at nodes from which no mass of the target can be reached. Beyond a
     classical graph, the equation includes the `prices` of the side constraints, and `choices` has
-    each node's best aim.
+    each node's best aim, unless an entropy makes the minima soft.
     """
 
     bound: float

@@ -35,6 +35,7 @@ from formulations.graph.priced.side_rows import density_rows, limit_rows
 from formulations.graph.priced.terms import with_terms
 from formulations.graph.quadrature import is_discrete, spread
 from formulations.graph.reachable import holds_all_states, reachable_states
+from formulations.graph.soft.volumes import check_entropy
 from formulations.graph.staged import StagedGraph
 from formulations.graph.staging import stages_between
 from formulations.graph.written import Written
@@ -63,6 +64,7 @@ def unsettled_graph(problem: AnyProblem, grid: Grid, layout: Layout | None = Non
     """The staged graph with all its mass, whether or not that has a route."""
     if isinstance(problem, GraphProblem):
         return finite_graph(problem)
+    check_entropy(problem)
     if layout is None and (states := reachable_states(problem, grid)):
         return _on_reachable(problem, grid, states)
     moves = exact_moves(problem, grid, layout.lengths if layout else None)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -78,6 +78,12 @@ class Lattice:
             lower, upper = self.box[axis] - half
             edges.append(np.concatenate([[lower], (nodes[:-1] + nodes[1:]) / 2, [upper]]))
         return edges
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The volume of each node's cell."""
+        cells = reduce(np.multiply.outer, map(np.diff, self.edges())).ravel()
+        return cells if self.kept is None else cells[self.kept]
 
     def contains(self, x: Floats) -> Mask:
         """Whether each point is in the box, up to rounding."""

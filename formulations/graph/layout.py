@@ -64,6 +64,10 @@ def _solved(problem: Problem, grid: Grid) -> Actuation | None:
         actuation.affine or (grid.controls is None and not limits_controls(problem))
     ):
         return None
+    if problem.entropy:  # every control counts, so no two may lead to the same node
+        varying = not actuation.always_lands and grid.controls is not None
+        if problem.periodic or varying or not actuation.affine:
+            return None
     return aiming(problem) if problem.noise else actuation
 
 

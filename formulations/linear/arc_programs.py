@@ -3,18 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from formulations.core.formulation import Formulation, Library, Outcome
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.flow import flow_from_vector
+from formulations.graph.soft.volumes import discounts
 from formulations.graph.staged import StagedGraph
 from formulations.linear import common
 from formulations.runtime.stopping import Stopped
+from formulations.sinkhorn import formulation as sinkhorn
+from formulations.sinkhorn.annealing import Answer as SoftAnswer
 from formulations.solvers.priced.networks import Answer as GraphAnswer
 from formulations.solvers.priced.programs import TermProgram, end_nodes, with_terms
 from formulations.solvers.priced.solving import (
     CONIC_SOLVER,
     ON_THE_GRAPH,
+    SOFT_SWEEPS,
     certified,
     is_curved,
     require_suitable,
@@ -31,7 +37,7 @@ _WORK_WITH_INEQUALITIES, _WORK_FOR_A_SECOND_OPINION = 4e7, 2e8
 
 #: A solver on the graph never writes the program out, and gets the instance.
 ArcProgram = TermProgram | Instance
-ArcAnswer = LinearAnswer | GraphAnswer
+ArcAnswer = LinearAnswer | GraphAnswer | SoftAnswer
 
 
 def arc_formulation(
@@ -42,15 +48,16 @@ def arc_formulation(
     def build(instance: Instance, run: Run) -> ArcProgram:
         graph = instance.graph
         require_suitable(graph, run.solver)
-        if run.solver in ON_THE_GRAPH:
+        if run.solver in (*ON_THE_GRAPH, SOFT_SWEEPS):
             return instance
         other = solver_on_the_graph(graph)
         common.require_room(_entries(graph), run, f", or the solver {other}" if other else "")
         usage = graph.usage() if graph.sides.kinds else None
-        return with_terms(program_of(graph), graph, end_nodes(graph), usage)
+        program = with_terms(program_of(graph), graph, end_nodes(graph), usage)
+        return _with_entropy(program, graph) if graph.entropy else program
 
     def read_back(instance: Instance, program: ArcProgram, answer: ArcAnswer, run: Run) -> Outcome:
-        if isinstance(answer, GraphAnswer):
+        if isinstance(answer, GraphAnswer | SoftAnswer):
             return certified_answer(instance, answer, dual, run)
         assert isinstance(program, TermProgram)
         graph, values, masses = instance.graph, answer.dual, answer.primal
@@ -62,6 +69,10 @@ def arc_formulation(
 
     def default_solver(instance: Instance) -> str:
         graph = instance.graph
+        if graph.entropy:
+            sweep = graph.matches[1].kind == "free" and not graph.sides.kinds
+            large = _entries(graph) > common.COMFORTABLE_CONES
+            return SOFT_SWEEPS if sweep or large else CONIC_SOLVER
         slow = (dual and _work(graph) > _WORK_WITH_INEQUALITIES) or _entries(
             graph
         ) > _ON_THE_GRAPH_FROM
@@ -70,6 +81,9 @@ def arc_formulation(
         )
 
     def compare_solver(instance: Instance) -> str | None:
+        if instance.graph.entropy:
+            few = _entries(instance.graph) <= common.COMFORTABLE_CONES
+            return CONIC_SOLVER if few else None
         small = _work(instance.graph) <= _WORK_FOR_A_SECOND_OPINION
         return "highs" if not dual and small and not is_curved(instance.graph) else None
 
@@ -85,7 +99,7 @@ def arc_formulation(
         name=name,
         quantity=quantity,
         scope="grid",
-        solvers=("linear", *ON_THE_GRAPH),
+        solvers=("linear", *ON_THE_GRAPH, SOFT_SWEEPS),
         check=Instance.check_grid,
         build=build,
         solve=solve,
@@ -103,11 +117,17 @@ def solve(program: ArcProgram, run: Run) -> ArcAnswer:
     if isinstance(program, TermProgram):
         return common.solved(program, run)
     graph = program.graph
+    if run.solver == SOFT_SWEEPS:
+        return sinkhorn.solve(sinkhorn.build(program, run), run)
     return run.computations.solved(run.solver, (id(graph),), lambda: solve_on_the_graph(graph, run))
 
 
-def certified_answer(instance: Instance, answer: GraphAnswer, dual: bool, run: Run) -> Outcome:
+def certified_answer(
+    instance: Instance, answer: GraphAnswer | SoftAnswer, dual: bool, run: Run
+) -> Outcome:
     """The outcome of a solver on the graph, with the objective of its values or of its flow."""
+    if isinstance(answer, SoftAnswer):
+        return sinkhorn.certified_answer(instance, answer, dual, run)
     value, found = answer.dual_value if dual else answer.primal_value, answer.flow
     try:
         return certified(
@@ -117,6 +137,14 @@ def certified_answer(instance: Instance, answer: GraphAnswer, dual: bool, run: R
         if run.solver == "multiscale" and not instance.graph.classical:
             raise
         return Outcome(value, lower=answer.dual_value, iterations=answer.iterations)
+
+
+def _with_entropy(program: TermProgram, graph: StagedGraph) -> TermProgram:
+    """Each node shares out its mass among its moves."""
+    moves = [stage.arcs for stage in graph.stages]
+    nodes = np.concatenate([each.tails + graph.offsets[k] for k, each in enumerate(moves)])
+    off = np.concatenate([discounts(graph, k, *each[:2]) for k, each in enumerate(moves)])
+    return program.with_entropy(graph.entropy, nodes, off)
 
 
 def _model(program: ArcProgram, library: Library | None) -> Any:

@@ -8,7 +8,8 @@ of an optimiser of KR is a best choice, so this solves the Kantorovich dual for 
 then finds the earlier ones by dynamic programming.
 
 With noise or side constraints there is no KR. The solver `columns` then searches among the final
-values and the prices, and sweeps each of its trials back.
+values and the prices, and sweeps each of its trials back. With an entropy the minimum is soft, and
+`soft-sweeps` does that.
 """
 
 import math
@@ -20,11 +21,12 @@ from formulations.core.formulation import Library, Outcome
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.priced.lower import dual_objective
+from formulations.graph.soft.sweeps import SoftGraph
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import backward
 from formulations.linear import arc_programs, common, kantorovich_dual
 from formulations.linear.pair_programs import PairProgram, pair_formulation, terminal_values
-from formulations.solvers.priced.solving import require_suitable, solver_on_the_graph
+from formulations.solvers.priced.solving import SOFT_SWEEPS, require_suitable, solver_on_the_graph
 from formulations.solvers.program import LinearAnswer
 
 _SWEEPING = "columns"
@@ -36,7 +38,10 @@ def swept_objective(graph: StagedGraph, answer: LinearAnswer) -> float:
         return math.nan
     if graph.matches[1].kind == "free":
         terminal[graph.sinks] = graph.final_costs[graph.sinks]
-    v = backward(graph.stages, terminal).values[0]
+    if graph.entropy:
+        v = SoftGraph(graph).priced(graph.sides.bounds, graph.entropy).backward(terminal)[0]
+    else:
+        v = backward(graph.stages, terminal).values[0]
     return dual_objective(graph, v, terminal, graph.sides.bounds)[0]
 
 
@@ -49,19 +54,26 @@ _BY_PAIRS = pair_formulation(
 )
 
 
+def _has_pairs(graph: StagedGraph) -> bool:
+    """The soft pair cost takes arcs that run side by side too."""
+    return not (graph.random or graph.sides.kinds) if graph.entropy else graph.has_pair_costs
+
+
 def _by_sweeps(instance: Instance) -> bool:
     """With a free end, the final values are the terminal cost, and there is nothing to solve."""
-    return not instance.graph.has_pair_costs or instance.graph.matches[1].kind == "free"
+    return not _has_pairs(instance.graph) or instance.graph.matches[1].kind == "free"
 
 
 def _build(instance: Instance, run: Run) -> PairProgram | Instance:
-    if run.solver == _SWEEPING:
+    if run.solver in (_SWEEPING, SOFT_SWEEPS):
         if solver_on_the_graph(instance.graph) is None:
             raise Unavailable("with noise or side constraints it takes no penalty on an end")
         require_suitable(instance.graph, run.solver)
         return instance
-    if not instance.graph.has_pair_costs:
-        raise Unavailable(f"with noise or side constraints it needs the solver {_SWEEPING}")
+    if not _has_pairs(instance.graph):
+        raise Unavailable(
+            f"with noise or side constraints it needs the solver {_default_solver(instance)}"
+        )
     return _BY_PAIRS.build(instance, run)
 
 
@@ -84,12 +96,14 @@ def _model(program: PairProgram | Instance, library: Library | None) -> Any:
 
 def _default_solver(instance: Instance) -> str:
     assert _BY_PAIRS.default_solver is not None
-    return _SWEEPING if _by_sweeps(instance) else _BY_PAIRS.default_solver(instance)
+    if not _by_sweeps(instance):
+        return _BY_PAIRS.default_solver(instance)
+    return SOFT_SWEEPS if instance.graph.entropy else _SWEEPING
 
 
 FORMULATION = replace(
     _BY_PAIRS,
-    solvers=(*_BY_PAIRS.solvers, _SWEEPING),
+    solvers=(*_BY_PAIRS.solvers, _SWEEPING, SOFT_SWEEPS),
     build=_build,  # type: ignore[arg-type]
     solve=_solve,
     certify=_certify,

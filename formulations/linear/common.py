@@ -6,7 +6,7 @@ from typing import Any
 
 from ddot_model.errors import Unavailable
 from ddot_model.features import BASIC_FEATURES, ENDS, SIDE_CONSTRAINTS, Feature
-from formulations.core.formulation import Library, Outcome, SolverFailed
+from formulations.core.formulation import DoesNotApply, Library, Outcome, SolverFailed
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.staged import StagedGraph
@@ -22,8 +22,10 @@ _BYTES_PER_COLUMN = {"pyomo": 2_500, "cvxpy": 1_500, "network-simplex": 200}
 _BYTES_OTHERWISE = 700
 #: A default `compare` leaves out a general LP solver beyond this many columns.
 COMFORTABLE_COLUMNS = 400_000
+#: With an entropy each column is an exponential cone, and this many take a few seconds.
+COMFORTABLE_CONES = 10_000
 #: What a program takes into account if it is written on pairs of ends, on paths, or on moves.
-ON_PAIRS: tuple[Feature, ...] = (*BASIC_FEATURES, "control-values", *ENDS)
+ON_PAIRS: tuple[Feature, ...] = (*BASIC_FEATURES, "control-values", *ENDS, "entropy")
 ON_PATHS: tuple[Feature, ...] = (*ON_PAIRS, *SIDE_CONSTRAINTS)
 ON_MOVES: tuple[Feature, ...] = (*ON_PATHS, "noise")
 
@@ -33,6 +35,15 @@ def require_room(columns: float, run: Run, advice: str = "") -> None:
     each = _BYTES_PER_COLUMN.get(run.solver.partition(":")[0], _BYTES_OTHERWISE)
     what = f"a program with {columns:,.0f} arcs on {run.solver}"
     require_memory(columns * each, what, f"use a smaller grid{advice}")
+
+
+def require_paths(graph: StagedGraph) -> None:
+    """Refuse a graph on which a control does not decide the next node."""
+    if graph.random:
+        raise DoesNotApply(
+            "this grid shares the end of a move among several nodes, so a pair of points has no "
+            "cost c(x, y)"
+        )
 
 
 def too_large(
@@ -49,9 +60,11 @@ def too_large(
 
 def native_model(program: TermProgram, library: Library | None) -> Any:
     """The program as a Pyomo model, or as a CVXPY problem."""
-    if program.penalties:
+    if program.curved:
         if library == "pyomo":
-            raise Unavailable("a penalty makes this program curved, so it is written in CVXPY only")
+            raise Unavailable(
+                "a penalty or an entropy makes this program curved, so it is written in CVXPY only"
+            )
         from formulations.solvers.priced.conic import conic_problem
 
         return conic_problem(program)
@@ -79,7 +92,7 @@ def solved(program: TermProgram, run: Run) -> LinearAnswer:
 def with_notes(outcome: Outcome, program: TermProgram, answer: LinearAnswer, run: Run) -> Outcome:
     """The outcome, with a warning if the solver did not finish or was given the dual."""
     notes = ["the solver stopped before it converged"] * (answer.status != "optimal")
-    linear = not program.penalties and takes_inequalities(run.solver)
+    linear = not program.curved and takes_inequalities(run.solver)
     if linear and not as_written(program.written, run.solver):
         notes.append(
             f"{len(program.written.limits):,} inequalities would take {run.solver} long, so it "

@@ -12,15 +12,18 @@ from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.flow import flow_from_paths
 from formulations.graph.pairs import Pairs, joined_pairs, pair_work
+from formulations.graph.soft.pairs import soft_flow, soft_pairs
 from formulations.graph.staged import StagedGraph, incidence
 from formulations.linear import common
+from formulations.solvers import pot_sinkhorn as pot
 from formulations.solvers.priced.programs import TermProgram, with_terms
 from formulations.solvers.priced.solving import CONIC_SOLVER, certified, is_curved, require_suitable
 from formulations.solvers.program import LinearAnswer, LinearProgram
 
 #: Below this many pairs HiGHS finishes before POT is imported.
 _NETWORK_SIMPLEX_FROM = 50_000
-_COMFORTABLE_WORK = 2e10
+_COMFORTABLE_WORK, _COMFORTABLE_SOFT_WORK = 2e10, 1.5e8
+_MOST_PAIRS_SCALED = 200_000
 #: Up to this many pairs, a modelling layer and a general solver take a second or so.
 _MOST_PAIRS_ELSEWHERE = 30_000
 #: With other ends there is no network simplex, and a general solver takes some seconds on these.
@@ -78,9 +81,17 @@ def pair_formulation(
 
     def build(instance: Instance, run: Run) -> PairProgram:
         graph = instance.graph
-        require_suitable(graph, run.solver)
+        common.require_paths(graph)
+        if run.solver == pot.SOLVER:
+            pot.check(graph)
+        else:
+            require_suitable(graph, run.solver)
         advice = ", or bellman-lp with the solver multiscale"
         common.require_room(float(len(graph.sources)) * len(graph.sinks), run, advice)
+        if graph.entropy:
+            pairs = soft_pairs(graph, run.should_stop)
+            program = with_terms(program_of(pairs), graph, end_rows(graph))
+            return PairProgram(pairs, program.with_entropy(graph.entropy, pairs.rows, 0.0))
         if run.solver == "network-simplex":  # all three programs are one computation there
             pairs = run.computations.once(graph, lambda: joined_pairs(graph, run.should_stop))
         else:
@@ -92,7 +103,9 @@ def pair_formulation(
     ) -> Outcome:
         graph, flow = instance.graph, None
         plan, potentials = answer.primal, answer.dual
-        if plan is not None:
+        if plan is not None and graph.entropy:
+            flow = soft_flow(built.pairs, plan)
+        elif plan is not None:
             used = np.flatnonzero(plan[: len(built.pairs.costs)] > 0)
             flow = flow_from_paths(built.pairs.paths(used), plan[used])
         terminal = terminal_values(graph, potentials)
@@ -100,7 +113,15 @@ def pair_formulation(
         outcome = certified(instance, value, terminal, None, flow, answer.iterations, run)
         return common.with_notes(outcome, built.program, answer, run)
 
+    def solve(built: PairProgram, run: Run) -> LinearAnswer:
+        if run.solver != pot.SOLVER:
+            return common.solved(built.program, run)
+        key = (id(built.pairs.graph),)
+        return run.computations.solved(run.solver, key, lambda: pot.solve(built.pairs, run))
+
     def default_solver(instance: Instance) -> str:
+        if pot.suits(instance.graph) and _pair_count(instance) > common.COMFORTABLE_CONES:
+            return pot.SOLVER
         if not instance.graph.classical:
             return CONIC_SOLVER if is_curved(instance.graph) else "highs"
         return "network-simplex" if _pair_count(instance) > _NETWORK_SIMPLEX_FROM else "highs"
@@ -111,6 +132,15 @@ def pair_formulation(
         return None if unsuited and not instance.graph.classical else own
 
     def too_costly(instance: Instance) -> str | None:
+        if instance.graph.entropy:
+            # On POT all three programs are one computation, so a comparison needs only one.
+            scaled = pot.suits(instance.graph) and in_compare == "network-simplex"
+            most = _MOST_PAIRS_SCALED if scaled else common.COMFORTABLE_CONES
+            if (count := _pair_count(instance)) > most:
+                return f"it would take long ({count:,} pairs)"
+            return common.too_large(pair_work, _COMFORTABLE_SOFT_WORK, "terms for c(x, y)")(
+                instance
+            )
         if (
             not instance.graph.classical
             and (count := _pair_count(instance)) > _MOST_PAIRS_WITH_TERMS
@@ -122,10 +152,10 @@ def pair_formulation(
         name=name,
         quantity=quantity,
         scope="grid",
-        solvers=("linear", "network-simplex"),
+        solvers=("linear", "network-simplex", pot.SOLVER),
         check=Instance.check_grid,
         build=build,
-        solve=lambda built, run: common.solved(built.program, run),
+        solve=solve,
         certify=read_back,
         default_solver=default_solver,
         compare_solver=compare_solver,

@@ -19,13 +19,14 @@ import numpy as np
 from ddot_model.errors import Unavailable
 from ddot_model.values import Floats, Indices
 from formulations.core.computations import Computations
-from formulations.core.formulation import Formulation, Library, Outcome, SolverFailed
+from formulations.core.formulation import DoesNotApply, Formulation, Library, Outcome, SolverFailed
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.certificate import LowerBound, lower_bound, upper_bound
 from formulations.graph.flow import StageFlow, decompose_moves, merged, path_nodes
 from formulations.graph.priced.lower import priced_bound, priced_stages
 from formulations.graph.priced.upper import pushed
+from formulations.graph.soft.volumes import discounts
 from formulations.graph.staged import StagedGraph
 from formulations.graph.sweeps import backward, forward
 from formulations.linear import common
@@ -75,7 +76,11 @@ class PathProgram:
             dual_constraints=("path",),
         )
         usage = sum(graph.stage_usage(*each) for each in moves) if graph.sides.kinds else None
-        return with_terms(core, graph, end_rows(graph), usage)
+        program = with_terms(core, graph, end_rows(graph), usage)
+        if not graph.entropy:
+            return program
+        off = np.sum([discounts(graph, *each) for each in moves], axis=0)
+        return program.with_entropy(graph.entropy, rows, off)
 
     def duals(self, multipliers: Floats | None) -> tuple[Floats | None, Floats | None]:
         """The terminal values and the prices among the program's multipliers."""
@@ -84,9 +89,14 @@ class PathProgram:
 
 def build(instance: Instance, run: Run) -> PathProgram:
     graph = instance.graph
+    common.require_paths(graph)
     require_suitable(graph, run.solver)
     if (paths := _all_paths(graph)) is not None:
         return PathProgram(graph, paths, complete=True)
+    if graph.entropy:
+        raise DoesNotApply(
+            f"with an entropy every path carries mass, and there are more than {MOST_LISTED:,}"
+        )
     if graph.classical:
         flow = upper_bound(graph, None, lower_bound(graph, None, tighten=False).values).flow
         return PathProgram(graph, decompose_moves(graph, flow)[0], complete=False)

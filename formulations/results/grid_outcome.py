@@ -9,7 +9,7 @@ from formulations.graph.certificate import LowerBound, UpperBound, lower_bound, 
 from formulations.graph.exact_repair import exact_cost
 from formulations.graph.flow import Flow
 from formulations.graph.priced.lower import best_priced_bound
-from formulations.graph.priced.upper import pushed_bound
+from formulations.graph.priced.upper import entropy_cost, pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.results.grid_transport import GridTransport
 
@@ -57,6 +57,10 @@ def outcome(
                 f"noise takes {escaped:.2g} of the mass out of the grid's box, and it is put back "
                 "on the edge; widen grid.bounds"
             )
+    if instance.graph.entropy:
+        diagnostics["entropy"] = (
+            -entropy_cost(instance.graph, upper.flow)[0] / instance.graph.entropy
+        )
     exact = None
     if instance.graph.classical and np.isfinite(upper.bound):
         exact = exact_cost(instance.graph, upper.flow)

@@ -76,7 +76,7 @@ class GridTransport(Transport):
 
     def coupling(self) -> sparse.csr_array:
         graph = self.instance.graph
-        if graph.random:  # the law of the chain: where mass goes next depends only on where it is
+        if graph.random or graph.entropy:  # where mass goes next depends only on where it is
             first, *others = self.flows()
             shares = (
                 each / np.where(sent := each.sum(axis=1), sent, 1.0)[:, None] for each in others
@@ -87,9 +87,9 @@ class GridTransport(Transport):
         return sparse.csr_array((masses, (nodes[:, 0], nodes[:, -1])), shape=shape)
 
     def trajectories(self) -> Trajectories | None:
-        """None with noise, where the curves are too many to list."""
+        """None with noise or an entropy, where the curves are too many to list."""
         graph, flow = self.instance.graph, self.flow
-        if graph.random:
+        if graph.random or graph.entropy:
             return None
         if graph.times[-1] > graph.steps:
             graph, _, flow = self.steps

@@ -13,6 +13,7 @@ from formulations.core.transport import Arrays, Transport
 #: the file format and never changes.
 TRANSPORTS = {
     "grid": "formulations.results.grid_transport:GridTransport",
+    "soft": "formulations.results.soft_transport:SoftTransport",
     "gaussian": "formulations.gaussian.transport:GaussianTransport",
     "quantile": "formulations.quantile.transport:QuantileTransport",
     "polynomial": "formulations.sos.transport:PolynomialTransport",

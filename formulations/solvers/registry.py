@@ -28,7 +28,7 @@ _FAMILIES = {
     "mixed-integer": ("highs", "pyomo:"),
     "conic": ("cvxpy:",),
 }
-_FIRST_ORDER = ("chambolle-pock", "restarted", "cvxpy:scs", "cvxpy:osqp", "cvxpy:pdlp")
+_FIRST_ORDER = ("annealing", "chambolle-pock", "restarted", "cvxpy:scs", "cvxpy:osqp", "cvxpy:pdlp")
 _REGISTERED: dict[str, LinearBackend] = {}
 
 
@@ -38,7 +38,7 @@ def register_solver(name: str, solve: LinearBackend) -> None:
     `solve(program, run)` gets a `LinearProgram` in the minimising form, already scaled, and
     returns a `LinearAnswer`.
     """
-    if _key(name) in _ADAPTERS or name in ("multiscale", *_FIRST_ORDER):
+    if _key(name) in _ADAPTERS or name in ("multiscale", "soft-sweeps", *_FIRST_ORDER):
         raise Unavailable(f"{name!r} is built in; give yours another name")
     _REGISTERED[name.lower()] = solve
 

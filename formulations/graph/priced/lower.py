@@ -5,7 +5,7 @@ Bellman equation with those costs, swept back from any terminal values, then pro
 
     least(v[0]) + least(terminal cost - v[steps]) - <prices, bounds>  <=  optimum,
 
-where `least` is the conjugate of that end's convex term.
+where `least` is the conjugate of that end's convex term. With an entropy its minima are soft.
 """
 
 import math
@@ -18,9 +18,10 @@ import numpy as np
 from ddot_model.values import Floats, Indices
 from formulations.graph.certificate import LowerBound
 from formulations.graph.kernels.ranking import NO_JITTER, Ranking
+from formulations.graph.soft.sweeps import SoftGraph
 from formulations.graph.stage import Arcs, Stage
 from formulations.graph.staged import StagedGraph
-from formulations.graph.sweeps import backward
+from formulations.graph.sweeps import Sweep, backward
 
 _EPSILON = float(np.finfo(np.float64).eps)
 #: In a graph with up to this many moves, what each uses of the side constraints is worked out once.
@@ -152,7 +153,11 @@ def priced_bound(
     """The bound from these terminal values and prices, however poor. Either may be missing."""
     prices = np.zeros(len(graph.sides)) if prices is None else _finite(prices).clip(min=0)
     last = _terminal_values(graph, terminal)
-    values, choices = backward(priced_stages(graph, prices, weight), last, round_down=True)
+    if graph.entropy:
+        soft = SoftGraph(graph).priced(prices, graph.entropy)
+        values, choices = Sweep(soft.backward(last, round_down=True), ())
+    else:
+        values, choices = backward(priced_stages(graph, prices, weight), last, round_down=True)
     value, rounding = dual_objective(graph, values[0], last, prices)
     return LowerBound(value - rounding, values, prices, choices)
 
@@ -162,7 +167,7 @@ def best_priced_bound(
 ) -> LowerBound:
     """`priced_bound`, or that of no prices, which proves an optimum of 0 without rounding."""
     found = priced_bound(graph, terminal, prices)
-    if found.bound >= 0 or (terminal is None and prices is None):
+    if found.bound >= 0 or graph.entropy or (terminal is None and prices is None):
         return found
     plain = priced_bound(graph, None, None)
     return plain if plain.bound == 0 or found.bound == -math.inf else found

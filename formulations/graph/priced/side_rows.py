@@ -6,7 +6,7 @@ total of (quantity - c) over all mass is at most 0, and its row is written so.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sparse
@@ -68,7 +68,8 @@ def density_rows(problem: Problem, graph: StagedGraph, cells: Callable[[], Latti
     return Rows(
         "density",
         np.vstack([np.column_stack([[t] * e.size, range(e.size)]) for t, e in lattices.items()]),
-        np.concatenate([*map(volumes, lattices.values())]) * (problem.max_density / problem.mass),
+        np.concatenate([each.volumes for each in lattices.values()])
+        * (problem.max_density / problem.mass),
         {
             k: one_in_each(first[time] + np.arange(lattices[time].size), height)
             for k, time in enumerate(graph.times)
@@ -77,12 +78,6 @@ def density_rows(problem: Problem, graph: StagedGraph, cells: Callable[[], Latti
         {k: partial(within, k) for k, stage in enumerate(graph.stages) if stage.steps > 1},
         np.ones(height),
     )
-
-
-def volumes(lattice: Lattice) -> Floats:
-    """The volume of each node's cell."""
-    cells = reduce(np.multiply.outer, map(np.diff, lattice.edges())).ravel()
-    return cells if lattice.kept is None else cells[lattice.kept]
 
 
 def graph_limit_rows(problem: GraphProblem, quantities: Sequence[Floats]) -> Rows | None:

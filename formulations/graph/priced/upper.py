@@ -6,14 +6,17 @@ that allowance is charged at the dual's prices.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import xlogy
 
 from ddot_model.limits import STRANDED_MASS
 from ddot_model.values import Floats, totals
 from formulations.graph.certificate import NEGLIGIBLE_MASS, LowerBound, UpperBound
 from formulations.graph.flow import Flow, StageFlow, flow_cost, measures, merged, no_flow
 from formulations.graph.priced.lower import end_prices
+from formulations.graph.soft.volumes import discounts
 from formulations.graph.staged import StagedGraph
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -34,30 +37,46 @@ def pushed_bound(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Up
     """The bound from this flow; inf if its policy misses a constraint."""
     flow = pushed(graph, flow, lower)
     first, *_, last = measures(graph, flow)
-    loads, sizes = side_loads(graph, flow)
+    charge = missed_charge(graph, first, last, side_loads(graph, flow), lower.values, lower.prices)
+    if charge == math.inf:
+        return UpperBound(math.inf, math.nan, flow, 0.0)
+    cost, size = total_cost(graph, flow)
+    rounding = 4 * (graph.steps + 1) * _EPSILON * size
+    allowance = 16 * rounding + NEGLIGIBLE_MASS * graph.least_cost * _unit(graph, first)
+    return UpperBound(cost + rounding + charge, cost, flow, allowance)
+
+
+def missed_charge(
+    graph: StagedGraph,
+    first: Floats,
+    last: Floats,
+    loading: tuple[Floats, Floats],
+    values: Sequence[Floats],
+    prices: Floats,
+) -> float:
+    """The price of what these end measures and `side_loads` miss; inf beyond rounding."""
+    loads, sizes = loading
     excess, misses = (loads - graph.sides.bounds).clip(min=0), graph.ends[1].misses(last)
     unsent = graph.ends[0].misses(first).sum() + (abs(1 - math.fsum(first)) if graph.whole else 0)
     share = allowed_miss(graph)
-    unit = (
-        1.0
-        if graph.whole
-        else max(first.sum(), min(end.masses.max() for end in graph.ends if end.kind != "free"))
-    )
-    room = share * unit
+    room = share * _unit(graph, first)
     light = graph.layers[-1].lattice is None and graph.matches[1].exact
     if (
         not max(unsent, misses.sum()) <= room
         or (excess > np.maximum(room, share * sizes)).any()
         or (light and (misses > _OF_A_WEIGHT * graph.target)[graph.sinks].any())
     ):
-        return UpperBound(math.inf, math.nan, flow, 0.0)
-    cost, size = total_cost(graph, flow)
-    dearest = np.abs(lower.values[0][first > 0]).max(initial=0)
-    prices = np.abs(np.nan_to_num(end_prices(graph, lower.values[-1]), posinf=0))
-    charge = float(misses @ prices + excess @ lower.prices + unsent * dearest)
-    rounding = 4 * (graph.steps + 1) * _EPSILON * size
-    allowance = 16 * rounding + NEGLIGIBLE_MASS * graph.least_cost * unit
-    return UpperBound(cost + rounding + charge, cost, flow, allowance)
+        return math.inf
+    dearest = np.abs(values[0][first > 0]).max(initial=0)
+    at_sinks = np.abs(np.nan_to_num(end_prices(graph, values[-1]), posinf=0))
+    return float(misses @ at_sinks + excess @ prices + unsent * dearest)
+
+
+def _unit(graph: StagedGraph, first: Floats) -> float:
+    """The mass that rounding is relative to."""
+    if graph.whole:
+        return 1.0
+    return float(max(first.sum(), min(e.masses.max() for e in graph.ends if e.kind != "free")))
 
 
 def pushed(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Flow:
@@ -73,10 +92,12 @@ def pushed(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Flow:
         if mass is None:
             start = graph.ends[0]
             mass = start.minimiser(lower.values[0]) if flow is None else start.nearest(outflow)
-        idle = np.flatnonzero((mass > 0) & (outflow == 0) & (lower.choices[k] >= 0))
+        after = stage.expected(lower.values[k + 1])
+        choices = lower.choices[k] if lower.choices else stage.sweep_back(after)[1]
+        idle = np.flatnonzero((mass > 0) & (outflow == 0) & (choices >= 0))
         part = StageFlow(
             np.append(part.tails, idle),
-            np.append(part.heads, lower.choices[k][idle]),
+            np.append(part.heads, choices[idle]),
             np.append(part.masses / outflow[part.tails] * mass[part.tails], mass[idle]),
         )
         parts.append(merged(part.where(part.masses > 0)))
@@ -98,7 +119,23 @@ def total_cost(graph: StagedGraph, flow: Flow) -> tuple[float, float]:
     """The objective at a flow that meets the constraints, and the size of the numbers in it."""
     first, *_, last = measures(graph, flow)
     parts = [flow_cost(graph, flow), end_cost(graph, first, last)]
+    if graph.entropy:
+        parts.append(entropy_cost(graph, flow))
     return math.fsum(value for value, _ in parts), sum(size for _, size in parts)
+
+
+def entropy_cost(graph: StagedGraph, flow: Flow) -> tuple[float, float]:
+    """What the entropy of the flow's policy adds to its cost, and the size of its numbers."""
+    terms = []
+    for k, (tails, heads, masses) in enumerate(flow):
+        shares = masses / totals(tails, masses, graph.layers[k].size)[tails]
+        terms += [
+            graph.entropy * xlogy(masses, shares),
+            -masses * discounts(graph, k, tails, heads),
+        ]
+    every = np.concatenate(terms)
+    size = np.abs(every).sum() + graph.entropy * sum(part.masses.sum() for part in flow)
+    return math.fsum(every.tolist()), float(size)
 
 
 def end_cost(graph: StagedGraph, first: Floats, last: Floats) -> tuple[float, float]:

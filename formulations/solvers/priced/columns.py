@@ -40,7 +40,7 @@ _SHARE_OF_TOL = 1e-2
 
 def is_a_sweep(graph: StagedGraph) -> bool:
     """Whether nothing is asked of where the mass goes, so that dynamic programming is all."""
-    return graph.matches[1].kind == "free" and not graph.sides.kinds
+    return graph.matches[1].kind == "free" and not graph.sides.kinds and not graph.entropy
 
 
 def solve_by_sweep(graph: StagedGraph) -> Answer:

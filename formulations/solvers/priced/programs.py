@@ -7,7 +7,7 @@ with the conjugate of each term.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,13 @@ class Penalty(NamedTuple):
     weight: float
 
 
+class Entropy(NamedTuple):
+    """weight * x log(x / the total of its group) is added for each of the first variables."""
+
+    groups: Indices
+    weight: float
+
+
 @dataclass(frozen=True, eq=False)
 class TermProgram:
     """A program in its minimising form, and whether it is meant as that or as its `dual`.
@@ -44,6 +51,20 @@ class TermProgram:
     dual: bool
     penalties: tuple[Penalty, ...]
     price_rows: slice
+    entropy: Entropy | None = None
+
+    @property
+    def curved(self) -> bool:
+        return bool(self.penalties) or self.entropy is not None
+
+    def with_entropy(
+        self, weight: float, groups: Indices, discounts: Floats | float
+    ) -> "TermProgram":
+        """With the entropy of how each group shares out its mass, less the `discounts`."""
+        costs = self.minimum.objective.copy()
+        costs[: len(groups)] -= discounts
+        entropy = Entropy(np.unique(groups, return_inverse=True)[1], weight)
+        return replace(self, minimum=replace(self.minimum, objective=costs), entropy=entropy)
 
     @property
     def written(self) -> LinearProgram:

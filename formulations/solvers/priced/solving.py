@@ -24,6 +24,8 @@ from formulations.solvers.program import LinearAnswer
 #: The solvers that work on the graph itself, and never write its program out.
 ON_THE_GRAPH = ("multiscale", "columns")
 CONIC_SOLVER = "cvxpy:clarabel"
+#: Sinkhorn's iteration, which works on the graph too if the problem has an entropy.
+SOFT_SWEEPS = "soft-sweeps"
 
 
 def is_curved(graph: StagedGraph) -> bool:
@@ -33,6 +35,8 @@ def is_curved(graph: StagedGraph) -> bool:
 
 def solver_on_the_graph(graph: StagedGraph) -> str | None:
     """The better of the solvers that do not list the moves; None if neither takes this graph."""
+    if graph.entropy:
+        return SOFT_SWEEPS
     if is_a_sweep(graph) or is_network(graph):
         return "multiscale"
     return None if is_curved(graph) else "columns"
@@ -40,12 +44,18 @@ def solver_on_the_graph(graph: StagedGraph) -> str | None:
 
 def require_suitable(graph: StagedGraph, solver: str) -> None:
     """Raise `Unavailable` if the solver cannot take the graph's terms into account."""
+    if solver == SOFT_SWEEPS:
+        if not graph.entropy:
+            raise Unavailable(
+                f"{solver} needs an entropy; without one, use the formulation sinkhorn"
+            )
+        return
     if solver in ON_THE_GRAPH and is_a_sweep(graph):
         return
     if is_curved(graph) and not (solver.startswith("cvxpy:") and solver != "cvxpy:highs"):
         raise Unavailable(
             f"{solver} solves linear programs, and a penalty or an entropy makes this one curved; "
-            f"use {CONIC_SOLVER}"
+            f"use {CONIC_SOLVER}, or the formulation sinkhorn"
         )
     if solver == "multiscale" and not is_network(graph):
         raise Unavailable(
@@ -58,7 +68,7 @@ def require_suitable(graph: StagedGraph, solver: str) -> None:
 
 def solve_program(program: TermProgram, run: Run) -> LinearAnswer:
     """The answer, read as one to the minimising form. The value is that of the form meant."""
-    if program.penalties:
+    if program.curved:
         from formulations.solvers.priced.conic import solve_penalised
 
         return solve_penalised(program, run)

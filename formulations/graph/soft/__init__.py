@@ -1,0 +1,1 @@
+"""Soft minima in place of minima: the sweeps of a problem with an entropy."""

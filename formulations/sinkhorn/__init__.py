@@ -1,0 +1,1 @@
+"""Sinkhorn's iteration by soft Bellman sweeps."""
