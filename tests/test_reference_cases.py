@@ -10,6 +10,8 @@ import ddot
 CASES = Path(__file__).parent / "cases"
 ROWS = [json.loads(line) for line in (CASES / "expected.jsonl").read_text().splitlines()]
 ANSWERS = [row for row in ROWS if row["group"] == "answer"]
+LATER = [row for row in ROWS if row["group"] in ("models", "noise")]
+ROWS = [row for row in ROWS if row not in LATER]
 ROWS = [row for row in ROWS if row["command"].startswith("solve -") and row["group"] != "speed"]
 
 
@@ -48,3 +50,22 @@ def test_the_default_answer_lies_near_the_true_optimum(row):
     assert answer.scope == "continuous" and miss <= row["rtol"] * abs(high)
     assert miss <= 3 * (answer.error or 0) + slack
     assert answer.lower <= high + slack and answer.upper >= low - slack
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", LATER, ids=lambda row: f"{row['file']} {row['command']}")
+def test_a_problem_beyond_the_papers_setting_gives_its_known_answer(row):
+    if row["command"] == "compare":
+        assert ddot.compare(ddot.load(CASES / row["file"])).verdict == row["verdict"]
+        return
+    solution = solved(row, time_limit=240)
+    for key in row.keys() & {"status", "scope"}:
+        assert getattr(solution, key) == row[key]
+    for name, slope in row.get("sensitivities", {}).items():
+        assert solution.sensitivities[name] == pytest.approx(slope, rel=1e-4)
+    if "value" in row or "truth" in row:
+        low, high = row.get("truth", [row.get("value")] * 2)
+        size = max(abs(low), abs(high))
+        assert max(low - solution.value, solution.value - high) <= row["rtol"] * size
+        if row.get("bracket", "value" in row or solution.scope == "continuous"):
+            assert solution.lower <= high + 1e-9 * size and solution.upper >= low - 1e-9 * size

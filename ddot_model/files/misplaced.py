@@ -14,13 +14,35 @@ from ddot_model.files.schema import INTEGRATION_KEYS, TOP_KEYS, Table, unknown_k
 _DECLARING = ("states", "controls", "parameters", "noise")
 
 
-def check_placement(document: Mapping[str, Any]) -> None:
-    """Refuse a top-level key that stands in a table, unless the problem uses it as a name."""
+def check_placement(document: Mapping[str, Any]) -> list[str]:
+    """Refuse a top-level key that stands in a table, unless the problem uses it as a name.
+
+    A parameter that nothing uses is valid all the same, and gets one of the warnings returned.
+    """
     keys = set(TOP_KEYS) - document.keys() - (set() if "ode" in document else {*INTEGRATION_KEYS})
+    notes = []
     for place, table, users in _tables(document):
         for key in sorted(keys & table.keys()) if isinstance(table, Mapping) else ():
-            if not _mentions(users, key):
+            if _mentions(users, key) or _could_be_a_name(document, place, table[key]):
+                continue
+            if (
+                place != "parameters"
+                or key in ("steps", "cost")
+                or not isinstance(table[key], int | float)
+            ):
                 raise ProblemError(f"{place}: {unknown_key(key, Table)}")
+            notes.append(
+                f"parameters.{key} is not used; if it is no parameter, {unknown_key(key, Table)}"
+            )
+    return notes
+
+
+def _could_be_a_name(document: Mapping[str, Any], place: str, value: Any) -> bool:
+    """An idle control, or a node that only `default_cost` joins to the others."""
+    if place == "controls":
+        return isinstance(value, list) and len(value) == 2 and not isinstance(value[0], str)
+    graph = document.get("graph")
+    return place.endswith("weights") and isinstance(graph, Mapping) and "default_cost" in graph
 
 
 def _tables(document: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any]]:

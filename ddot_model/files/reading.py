@@ -64,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> AnyProblem:
     path = Path(path)
     with located(str(path)):
         document, notes = read_toml(read_bytes(path, limits.PROBLEM_FILE_BYTES))
-        check_placement(document)
+        notes += check_placement(document)
         problem = from_document({"name": path.stem} | document, path.parent)
     return problem.noting(*notes) if isinstance(problem, Problem) else problem
 

@@ -44,15 +44,8 @@ def finite_graph(problem: GraphProblem) -> StagedGraph:
 
 
 def _stage(problem: GraphProblem, number: dict[str, int]) -> ListedStage:
-    size, arcs = len(number), problem.arcs
-    chances = {n: head for n, (_, head, _) in enumerate(arcs) if not isinstance(head, str)}
-    parts = [
-        Arcs(
-            np.array([number[arc[0]] for arc in arcs], dtype=np.int64),
-            np.array([number[h] if isinstance(h, str) else -1 for _, h, _ in arcs], dtype=np.int64),
-            np.array([arc[2] for arc in arcs], dtype=np.float64),
-        )
-    ]
+    size, table = len(number), problem.table
+    chances, parts = table.outcomes, [Arcs(table.tails, table.heads, table.costs)]
     if problem.wait is not None:
         parts.append(Arcs(np.arange(size), np.arange(size), np.full(size, problem.wait)))
     if problem.default_cost is not None:

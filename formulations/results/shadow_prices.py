@@ -30,7 +30,7 @@ def shadow_prices(
             found |= {limit.name: each for limit, each in zip(problem.limits, worth, strict=True)}
         elif rows.name == "capacity":
             assert isinstance(problem, GraphProblem)
-            found["capacities"] = _table((problem.steps, len(problem.arcs)), rows.index, own)
+            found["capacities"] = _table((problem.steps, len(problem.table.costs)), rows.index, own)
         else:
             assert not isinstance(problem, GraphProblem) and problem.max_density is not None
             found["max_density"] = float(own @ rows.bounds * problem.mass / problem.max_density)

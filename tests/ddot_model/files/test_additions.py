@@ -126,8 +126,13 @@ def test_a_fault_names_its_key(read, old, new, message):
 def test_a_key_that_toml_puts_into_the_last_table_is_sent_to_the_top(read, last):
     tables = "".join(text for name, text in TABLES.items() if name != last) + TABLES[last]
     for line in TOP.splitlines(keepends=True):
-        with pytest.raises(ddot.ProblemError, match=f"'{line.split()[0]}' belongs at the top"):
-            read(TOP.replace(line, "") + tables + line)
+        advice = f"'{line.split()[0]}' belongs at the top"
+        try:
+            warnings = read(TOP.replace(line, "") + tables + line).warnings
+        except ddot.ProblemError as error:
+            assert advice in str(error)
+        else:  # a parameter that nothing uses is valid
+            assert last == "parameters" and any(advice in each for each in warnings)
 
 
 def test_a_parameter_may_have_the_name_of_a_key_if_a_formula_uses_it(read):
