@@ -1,0 +1,51 @@
+"""With other ends, side constraints, noise or entropy, the default grid is near the problem too."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import ddot
+from formulations.core import run
+from tests import added_optima as known
+from tests.added_optima import walk
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "example",
+    [
+        pytest.param(known.listed, id="listed controls"),
+        pytest.param(known.wide_noise, id="wide noise"),
+        slow(known.regulator, id="regulator"),
+        slow(partial(known.regulator, std=0.3), id="noise"),
+        slow(known.partial, id="partial"),
+        slow(known.chance, id="chance"),
+        slow(known.crowd, id="crowd"),
+        slow(known.penalised, id="kl"),
+    ],
+)
+def test_the_default_grid_is_within_a_hundredth_with_no_box(example):
+    problem, optimum = example()
+    assert ddot.solve(problem, "bellman-lp").value == pytest.approx(optimum, rel=0.01)
+
+
+def test_listed_controls_land_on_nodes():
+    solution = ddot.solve(known.listed()[0], "flow-lp")
+    assert solution.diagnostics["landing_error"] < 1e-9 and not solution.warnings
+
+
+def test_a_free_end_that_runs_away_gets_a_warning():
+    noise = {"dynamics": ["x + u + w"], "noise": {"w": ddot.Gaussian(0, std=1)}}
+    solution = ddot.solve(walk(cost="0*u", terminal_cost="-x", **noise), "flow-lp")
+    assert any("may cut off the optimum" in each for each in solution.warnings)
+
+
+def test_the_grid_does_not_depend_on_how_much_of_the_time_limit_is_left(monkeypatch):
+    problem = walk(target=ddot.Gaussian(3, std=0.5), cost="u^2 + sin(40*x)")
+    first = ddot.solve(problem, "flow-lp", time_limit=600)
+    monkeypatch.setattr(run.Run, "seconds_left", property(lambda self: 0.01))
+    monkeypatch.setattr(run.Run, "should_stop", lambda self: False)
+    second = ddot.solve(problem, "flow-lp", time_limit=600)
+    np.testing.assert_array_equal(first.nodes[1], second.nodes[1])
