@@ -32,6 +32,7 @@ from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
 from formulations.runtime.stopping import Stopped, watched
 from formulations.runtime.versions import versions
+from formulations.solvers.priced.solving import SOFT_SWEEPS
 from formulations.solvers.priced.witness import with_witness
 from formulations.solvers.registry import choose_solver, is_first_order
 
@@ -86,7 +87,8 @@ def prepare(instance: Instance, formulation: Formulation, request: Request) -> t
     implied = formulation.settings_solver if request.settings else None
     named = implied if request.solver is None else request.solver
     if formulation.scope == "grid":
-        fine = "multiscale" in formulation.solvers and named in (None, "multiscale")
+        fast = SOFT_SWEEPS if instance.problem.entropy else "multiscale"
+        fine = fast in formulation.solvers and named in (None, fast)
         instance = with_default_grid(instance, request.run("multiscale"), fine)
     return instance, request.run(choose_solver(formulation, instance, named))
 

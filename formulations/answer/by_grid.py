@@ -23,10 +23,10 @@ from formulations.fitting.ladder import ladder
 from formulations.fitting.remarks import cost_of_tails
 from formulations.fitting.space import Space
 from formulations.fitting.survey import hemmed_mass
-from formulations.graph.flow import measures
 from formulations.graph.priced.lower import priced_bound
 from formulations.graph.resolution import unresolved
 from formulations.results.grid_transport import GridTransport
+from formulations.results.soft_transport import SoftTransport
 from formulations.results.solution import Solution
 from formulations.runtime.stopping import Stopped, watched
 
@@ -152,7 +152,7 @@ def _error(solved: list[Solution]) -> float:
 def _unseen(solution: Solution) -> float:
     """What all grids of a ladder get wrong alike, so that their differences do not show it."""
     graph, transport = solution.instance.graph, solution._transport
-    if not isinstance(transport, GridTransport):
+    if not isinstance(transport, GridTransport | SoftTransport):
         return 0.0
     values, system = transport.values, solution.instance.continuous.system
     total = cost_of_tails(graph, values, 0, "initial") + cost_of_tails(graph, values, -1, "target")
@@ -168,16 +168,16 @@ def _unseen(solution: Solution) -> float:
 def hemmed_in(solution: Solution) -> bool:
     """Whether mass sits on an edge of the grid that is no bound of the problem."""
     graph, system = solution.instance.graph, solution.instance.continuous.system
-    if graph.lattice is None or not isinstance(transport := solution._transport, GridTransport):
+    if graph.lattice is None or solution.measures is None:
         return False
-    if graph.fitted:
+    if graph.fitted and isinstance(transport := solution._transport, GridTransport):
         space = Space(system.state_bounds, system.periodic)
         return hemmed_mass(graph, transport.flow, space) > _ALONG_A_REGION
     near_walls = np.abs(graph.lattice.box - system.state_bounds) < graph.lattice.slack[:, None]
     sides = np.where(near_walls, np.nan, graph.lattice.box)
     on_side = (graph.lattice.points[:, :, None] == sides).any(axis=(1, 2))
     most = _SPREAD_TO_THE_EDGE if has_additions(solution.problem) else _ON_THE_EDGE
-    layers = zip(graph.layers, measures(graph, transport.flow), strict=True)
+    layers = zip(graph.layers, (solution.measures[k] for k in graph.times), strict=True)
     return any(
         layer.lattice is not None and masses[on_side].sum() > most * masses.sum()
         for layer, masses in layers

@@ -116,4 +116,6 @@ def differ(first: Layout, second: Layout) -> bool:
 
 
 def close(first: Level, second: Level) -> bool:
-    return abs(first.value - second.value) <= _CLOSE * abs(second.value)
+    """A limit on a probability errs in proportion to the spacing, so it must agree better."""
+    limited = any(rows.name == "limit" for rows in second.graph.sides.kinds)
+    return abs(first.value - second.value) <= _CLOSE / (4 if limited else 1) * abs(second.value)

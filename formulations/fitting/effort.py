@@ -5,15 +5,15 @@ from ddot_model.problem import Problem
 from ddot_model.values import Floats
 from formulations.graph.layout import limits_controls
 
-#: Seconds for each arc of a program with exponential cones: for penalties, and for an entropy.
-_PENALISED_ARC, _ENTROPIC_ARC = 6e-5, 1.5e-4
+#: Seconds for each arc: in a program with penalties, and in all the soft sweeps of a bridge.
+_PENALISED_ARC, _ENTROPIC_ARC = 6e-5, 4e-6
 #: Seconds for the square of the number of nodes: in a network whose inner nodes have limits, in
 #: the simplex method of `columns`, and there with noise, which fills its matrix.
 _LIMITED_NETWORK, _COLUMNS, _DENSE_COLUMNS = 2e-7, 1.2e-6, 6e-6
 #: Seconds for each arc, if every round of `columns` has to price it by itself.
 _PRICED_ARC = 8e-6
 #: Seconds for each arc of one soft sweep.
-_SOFT_ARC = 1e-7
+_SOFT_ARC = 4e-7
 
 
 def seconds_for_terms(problem: Problem, nodes: Floats, arcs: Floats) -> Floats:

@@ -56,6 +56,8 @@ def framed_grid(instance: Instance, run: Run, seconds: float, fine: bool) -> Ins
         run.progress(f"fitting the grid: {np.prod(trial.grid.states or 0):,} nodes in each layer")
         levels += filter(None, [solved(trial.graph, run)])
     notes = frame_notes(first, frame) + (SMALL_NOTE,) * (not fine)
+    if not levels and not frame.hemmed:
+        notes += ("no coarser grid could be solved, so how far this one is off is unknown",)
     return replace(last, notes=notes, guide=levels[-1].value if levels else None)
 
 

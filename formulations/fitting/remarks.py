@@ -24,8 +24,8 @@ _IN_THE_TAILS = 3e-3
 #: Limits, and spreading mass, make a value settle slowly, so a smaller change is notable there.
 _NOTABLE_BEYOND_THE_THEOREM = 0.01
 SMALL_NOTE = (
-    "this is the small default grid; solved alone on multiscale, bellman-lp and flow-lp get a "
-    "finer one, and so another value"
+    "this is the small default grid; solved alone on their default solver, bellman-lp and flow-lp "
+    "get a finer one, and so another value"
 )
 
 
@@ -46,26 +46,27 @@ def sought_notes(problem: Problem, searched: Floats, walls: Floats) -> tuple[str
 def remarks(instance: Instance, value: float, transport: GridTransport | None) -> Iterator[str]:
     """The warnings for a solution with this value."""
     yield from instance.notes
-    if transport is None or (instance.guide is None and not instance.graph.fitted):
-        return
+    graph = instance.graph
     change = np.inf if instance.guide is None else abs(value - instance.guide)
-    hemmed = hemmed_mass(
-        instance.graph, transport.flow, Space.of(instance.continuous, instance.grid)
-    )
-    # Where many paths cost the same, some pass along the edge for no gain.
-    if hemmed > 4 * HEMMED_IN and change > _NO_GAIN * abs(value):
-        yield (
-            f"{hemmed:.0%} of the mass passes along the edge of the region that was chosen for the "
-            "nodes, which may cut off the optimum; give grid.states to cover the whole box"
-        )
+    if transport is not None and graph.fitted:
+        space = Space.of(instance.continuous, instance.grid)
+        hemmed = hemmed_mass(graph, transport.flow, space)
+        # Where many paths cost the same, some pass along the edge for no gain.
+        if hemmed > 4 * HEMMED_IN and change > _NO_GAIN * abs(value):
+            yield (
+                f"{hemmed:.0%} of the mass passes along the edge of the region that was chosen for "
+                "the nodes, which may cut off the optimum; give grid.states to cover the whole box"
+            )
     notable = _NOTABLE if is_classical(instance.problem) else _NOTABLE_BEYOND_THE_THEOREM
     if instance.guide is not None and change > notable * abs(value):
         yield (
             f"the default grid has not converged: a trial on another gave about "
             f"{instance.guide:.4g}, and the problem's optimum may lie further off"
         )
+    if transport is None or (instance.guide is None and not graph.fitted):
+        return
     for end, place in ((0, "initial"), (-1, "target")):
-        if cost_of_tails(instance.graph, transport.values, end, place) > _IN_THE_TAILS * abs(value):
+        if cost_of_tails(graph, transport.values, end, place) > _IN_THE_TAILS * abs(value):
             yield (
                 f"{place}: the far tails that the grid leaves out are dear, so the problem's "
                 "optimum may be well above this value"

@@ -13,18 +13,22 @@ from formulations.graph.flow import Flow, flow_cost, flow_from_vector, measures
 from formulations.graph.layout import Layout
 from formulations.graph.priced.lower import priced_bound
 from formulations.graph.priced.upper import pushed, side_loads, total_cost
+from formulations.graph.soft.sweeps import SoftGraph
 from formulations.graph.staged import StagedGraph
+from formulations.sinkhorn.annealing import Annealing
+from formulations.sinkhorn.dual import Dual
 from formulations.solvers.multiscale.solver import solve_multiscale
 from formulations.solvers.priced.programs import program_on
 from formulations.solvers.priced.solving import (
     CONIC_SOLVER,
+    SOFT_SWEEPS,
     solve_on_the_graph,
     solve_program,
     solver_on_the_graph,
 )
 
 #: The solvers on the graph aim far below their tolerance, so these ask for four digits.
-_TOLS = {"multiscale": 0.1, "columns": 1e-2, CONIC_SOLVER: 1e-3}
+_TOLS = {"multiscale": 0.1, "columns": 1e-2, CONIC_SOLVER: 1e-3, SOFT_SWEEPS: 1e-4}
 #: The most rounds: on a classical graph, and on any other.
 _ROUNDS = (60, 200)
 #: A coarse solve is of use even if only this much of the mass has a route.
@@ -33,6 +37,8 @@ ROUTED = 0.8
 _MISSED = 1e-3
 #: Nor does one whose cost is further than this, relative, from its lower bound.
 _UNSETTLED = 0.01
+#: With an entropy: the most iterations, and the share of a node's mass that is not worth listing.
+_SOFT_STEPS, _RARE = 500, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +67,43 @@ def solved(graph: StagedGraph, run: Run) -> Level | None:
         run,
         solver=solver,
         tol=_TOLS[solver],
-        max_iterations=None if solver == CONIC_SOLVER else _ROUNDS[not graph.classical],
+        max_iterations=None
+        if solver in (CONIC_SOLVER, SOFT_SWEEPS)
+        else _ROUNDS[not graph.classical],
         solver_options={},
         progress=lambda line: None,
     )
     if not graph.classical:
         with suppress(SolverFailed):
-            return _with_terms(graph, rough)
+            return (_with_entropy if graph.entropy else _with_terms)(graph, rough)
         return None
     answer = solve_multiscale(graph, rough)
     if answer.flow[0].masses.sum() < ROUTED:
         return None
     return Level(graph, answer.flow, answer.terminal, np.empty(0), *flow_cost(graph, answer.flow))
+
+
+def _with_entropy(graph: StagedGraph, run: Run) -> Level | None:
+    soft = SoftGraph(graph)
+    answer = Annealing(Dual(soft), replace(run, max_iterations=_SOFT_STEPS)).solve()
+    value = priced_bound(graph, answer.terminal, answer.prices).bound
+    if answer.policy is None or not math.isfinite(value):
+        return None
+    terminal, prices, first = answer.policy
+    sweeps = soft.priced(prices, graph.entropy)
+    flow = sweeps.flow(sweeps.backward(terminal), first, _RARE)
+    if not _keeps_the_limits(graph, flow):
+        return None
+    return Level(graph, flow, terminal, prices, value, abs(value) + flow_cost(graph, flow)[1])
+
+
+def _keeps_the_limits(graph: StagedGraph, flow: Flow) -> bool:
+    first, *_, last = measures(graph, flow)
+    if not last.sum() > ROUTED * graph.whole:
+        return False
+    loads, sizes = side_loads(graph, flow)
+    excess = (loads - graph.sides.bounds).clip(min=0) / np.maximum(sizes, first.sum())
+    return bool(excess.sum() + graph.ends[1].misses(last).sum() / first.sum() <= _MISSED)
 
 
 def _with_terms(graph: StagedGraph, run: Run) -> Level | None:
@@ -81,14 +112,8 @@ def _with_terms(graph: StagedGraph, run: Run) -> Level | None:
         return None
     lower = priced_bound(graph, terminal, prices)
     flow = pushed(graph, flow, lower)
-    first, *_, last = measures(graph, flow)
-    loads, sizes = side_loads(graph, flow)
-    excess = (loads - graph.sides.bounds).clip(min=0) / np.maximum(sizes, first.sum() or 1.0)
-    missed = excess.sum() + graph.ends[1].misses(last).sum() / (first.sum() or 1.0)
     value, size = total_cost(graph, flow)
-    if missed > _MISSED or not last.sum() > ROUTED * graph.whole or not math.isfinite(value):
-        return None
-    if not value - lower.bound <= _UNSETTLED * size:
+    if not (_keeps_the_limits(graph, flow) and value - lower.bound <= _UNSETTLED * size < math.inf):
         return None
     return Level(graph, flow, lower.values[-1], lower.prices, value, size)
 

@@ -27,6 +27,7 @@ from formulations.results.archive import packed, write_archive
 from formulations.results.grid_transport import GridTransport
 from formulations.results.kinds import kind_of
 from formulations.results.record import Record
+from formulations.results.soft_transport import SoftTransport
 
 #: The attributes that are saved as they are. These keys are part of the file format.
 PLAIN = (
@@ -54,7 +55,9 @@ def save_solution(solution: Record, path: str | os.PathLike[str]) -> None:
 
 def is_gridded(solution: Record) -> bool:
     """Whether its nodes must be saved. A default answer may keep the optimiser of a grid."""
-    return solution.scope == "grid" or isinstance(solution._transport, GridTransport)
+    return solution.scope == "grid" or isinstance(
+        solution._transport, GridTransport | SoftTransport
+    )
 
 
 def problem_format(problem: AnyProblem) -> int:

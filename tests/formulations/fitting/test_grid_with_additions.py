@@ -20,6 +20,7 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
         pytest.param(known.wide_noise, id="wide noise"),
         slow(known.regulator, id="regulator"),
         slow(partial(known.regulator, std=0.3), id="noise"),
+        slow(partial(known.regulator, entropy=3), id="entropy"),
         slow(known.partial, id="partial"),
         slow(known.chance, id="chance"),
         slow(known.crowd, id="crowd"),
@@ -29,6 +30,13 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 def test_the_default_grid_is_within_a_hundredth_with_no_box(example):
     problem, optimum = example()
     assert ddot.solve(problem, "bellman-lp").value == pytest.approx(optimum, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_bridge_needs_no_box(case):
+    # The value of the log-determinant program, which has no grid.
+    bridge = case("noise/bridge").replace(grid=ddot.Grid())
+    assert ddot.solve(bridge, "sinkhorn").value == pytest.approx(3.9013716, rel=0.003)
 
 
 def test_listed_controls_land_on_nodes():
