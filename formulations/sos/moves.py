@@ -7,9 +7,9 @@ bounds give a box to a control that had none.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -27,6 +27,7 @@ from formulations.landscape.smoothness import is_stage_data
 from formulations.sos.cases import Case, stage_cases, variable_ranges
 from formulations.sos.effort import Exhausted, can_expand
 from formulations.sos.frame import Frame, fresh_symbol
+from formulations.sos.implied import implied_range
 from formulations.sos.lifting import lifted
 from formulations.sos.noise import NOT_SMOOTH, Noise
 from formulations.sos.series import Series
@@ -149,7 +150,7 @@ def _move(
         system = replace(system, u=system.u[:count], control_bounds=system.control_bounds[:count])
     box = variable_ranges(system) | states.ranges
     plain = [u for u in system.u if trade and all(f.diff(u).is_number for f in case.f)]
-    box |= {u: _implied_range(u, case, system, box) for u in system.u if u not in plain}
+    box |= {u: implied_range(u, case, system, box) for u in system.u if u not in plain}
     frame, case, controls = _coordinates(system, states, case, box, trade)
     frame, formula, arguments = (frame, case.L, ()) if noise else lifted(frame, case.L)
     enclose, landings = enclosure(frame), [case.f]
@@ -201,44 +202,6 @@ def _move(
         quantities=dict(zip(counted, map(enclose, case.quantities), strict=True)),
         noise=noise,
     )
-
-
-def _implied_range(u: sp.Symbol, case: Case, system: System, box: dict[sp.Symbol, Range]) -> Range:
-    """The control's bounds, with an infinite one moved in to where every move leaves the box."""
-
-    if all(map(math.isfinite, box[u])):
-        return box[u]
-    # In Horner's form, u^3 - u is seen to grow.
-    forms = [
-        _horner(f, u) if degree(f, [u]) in range(2, 65) and can_expand(f, powers=True) else f
-        for f in case.f
-    ]
-
-    def leaves(sign: int, start: float) -> bool:
-        beyond = box | {u: (start, math.inf) if sign > 0 else (-math.inf, -start)}
-        reached = np.array([value_range(f, beyond) for f in forms])
-        bounds = system.state_bounds
-        return bool(((reached[:, 0] > bounds[:, 1]) | (reached[:, 1] < bounds[:, 0])).any())
-
-    low, high = box[u]
-    low = -_threshold(lambda start: leaves(-1, start)) if math.isinf(low) else low
-    high = _threshold(lambda start: leaves(1, start)) if math.isinf(high) else high
-    return (low, high) if low < high else box[u]
-
-
-def _horner(f: sp.Expr, u: sp.Symbol) -> sp.Expr:
-    return reduce(lambda total, coefficient: total * u + coefficient, sp.Poly(f, u).all_coeffs())
-
-
-def _threshold(holds: Callable[[float], bool]) -> float:
-    """Nearly the least positive number that passes a monotone test, or infinity."""
-    low, high = -64.0, 64.0
-    if not holds(2**high):
-        return math.inf
-    for _ in range(12):
-        middle = (low + high) / 2
-        low, high = (low, middle) if holds(2**middle) else (middle, high)
-    return 2**high
 
 
 def _coordinates(

@@ -30,12 +30,18 @@ def test_only_a_state_or_a_control_makes_a_kink():
 def test_each_method_tracks_a_reference_as_a_plain_minimiser_does(name):
     def cost(inner):
         x = np.concatenate([[0], inner, [1]])
-        return (np.diff(x) - np.divide(R, 10)) @ (np.diff(x) - np.divide(R, 10)) + Q @ (x[:-1] - R) ** 2
+        return (np.diff(x) - np.divide(R, 10)) @ (np.diff(x) - np.divide(R, 10)) + Q @ (
+            x[:-1] - R
+        ) ** 2
 
     optimum = optimize.minimize(cost, np.zeros(3)).fun
     more = {"steps": 4, "x": (-3, 4), "parameters": {"r": R, "q": Q}}
-    problem = line(Points([0.0]), Points([1.0]), "x + u + r[k]/10", "u^2 + q[k]*(x - r[k])^2", **more)
-    found = ddot.solve(problem, name, **{"sos": {"degree": 2}, "grid-bounds": {"grid": 101}}.get(name, {}))
+    problem = line(
+        Points([0.0]), Points([1.0]), "x + u + r[k]/10", "u^2 + q[k]*(x - r[k])^2", **more
+    )
+    found = ddot.solve(
+        problem, name, **{"sos": {"degree": 2}, "grid-bounds": {"grid": 101}}.get(name, {})
+    )
     assert found.value == pytest.approx(optimum, rel=1e-6)
     assert found.lower <= optimum <= found.upper + 1e-9
     assert not found.warnings
