@@ -15,6 +15,7 @@ GROUPS = {
     "splitting": ("splitting", "rows"),
     "gaussian": ("gaussian", "rows"),
     "trajectory": ("trajectory", "rows"),
+    "noise": ("noise", "rows"),
     "startup": ("startup", "rows"),
 }
 

@@ -8,7 +8,7 @@ It serves with noise, with an entropy, and on layers that hold every reachable s
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ import scipy.sparse as sparse
 from ddot_model.problem import Problem
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices
+from formulations.graph.kernels.outcomes import least_into, means, relax_means, rows_of, scatter
 from formulations.graph.landing import OUTCOMES_AT_ONCE, landings
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
@@ -31,6 +32,39 @@ class SharedStage(ListedStage):
 
     escapes: Floats | None = None
     volumes: Floats | None = None
+
+    def expected(self, after: Floats, aims: Indices | None = None) -> Floats:
+        if aims is None:
+            return super().expected(after)
+        return means(*self._rows, self._checked(aims), np.array(after, np.float64))
+
+    def sweep_means(self, after: Floats, rounding: float) -> tuple[Floats, Indices]:
+        values, errors = np.array(after, np.float64), float(rounding * self.random)
+        return relax_means(*self._rows, self._firsts, self.listed.costs, values, errors)
+
+    def arrivals(self, aims: Indices, masses: Floats) -> Floats:
+        return scatter(*self._rows, self._checked(aims), np.array(masses, np.float64), self._width)
+
+    def least_into(self, aimed: Floats) -> Floats:
+        return least_into(*self._rows[:2], np.asarray(aimed, np.float64), self._width)
+
+    @cached_property
+    def _rows(self) -> tuple[Indices, Indices, Floats]:
+        assert self.outcomes is not None
+        return rows_of(self.outcomes)
+
+    @cached_property
+    def _firsts(self) -> Indices:
+        return np.searchsorted(self.listed.tails, np.arange(self.shape[0] + 1))
+
+    @property
+    def _width(self) -> int:
+        assert self.outcomes is not None
+        return int(self.outcomes.shape[1])
+
+    def _checked(self, aims: Indices) -> Indices:
+        """The kernels test no bounds, and these may come from a saved file."""
+        return self.listed.heads[aims]
 
     def _index(self, tails: Indices, heads: Indices) -> Indices:
         if not self.size:

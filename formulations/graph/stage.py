@@ -50,9 +50,26 @@ class Stage(ABC):
         """Whether some aim has several outcomes."""
         return self.outcomes is not None and bool((np.diff(self.outcomes.indptr) > 1).any())
 
-    def expected(self, after: Floats) -> Floats:
-        """For each aim, the mean of these values on the next layer."""
-        return after if self.outcomes is None else self.outcomes @ after
+    def expected(self, after: Floats, aims: Indices | None = None) -> Floats:
+        """For each aim, or for these, the mean of the values on the next layer."""
+        means = after if self.outcomes is None else self.outcomes @ after
+        return means if aims is None else means[aims]
+
+    def sweep_means(self, after: Floats, rounding: float) -> tuple[Floats, Indices]:
+        """`sweep_back` on the means of these values, each lowered for its rounding errors."""
+        means = self.expected(after)
+        if rounding and self.outcomes is not None and self.random:
+            sizes = self.expected(np.abs(np.nan_to_num(after, posinf=0)))
+            means = means - (np.diff(self.outcomes.indptr) + 2) * rounding * sizes
+        return self.sweep_back(means)
+
+    def least_into(self, aimed: Floats) -> Floats:
+        """For each node of the next layer, the least value of an aim that may lead to it."""
+        if self.outcomes is None:
+            return aimed
+        least, counts = np.full(self.outcomes.shape[1], np.inf), np.diff(self.outcomes.indptr)
+        np.minimum.at(least, self.outcomes.indices, np.repeat(aimed, counts))
+        return least
 
     def arrivals(self, aims: Indices, masses: Floats) -> Floats:
         """The measure on the next layer that these masses on these aims give."""

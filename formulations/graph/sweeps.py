@@ -34,12 +34,7 @@ def backward(stages: Sequence[Stage], terminal: Floats, round_down: bool = False
     """
     values, choices = [terminal], []
     for stage in reversed(stages):
-        after = stage.expected(values[-1])
-        if round_down and stage.random:
-            assert stage.outcomes is not None
-            sizes = stage.expected(np.abs(np.nan_to_num(values[-1], posinf=0)))
-            after = after - (np.diff(stage.outcomes.indptr) + 2) * _EPSILON * sizes
-        least, heads = stage.sweep_back(after)
+        least, heads = stage.sweep_means(values[-1], _EPSILON * round_down)
         if round_down:
             exact = np.isinf(least) | (least == 0)
             least = np.where(exact, least, np.nextafter(least, -np.inf))
@@ -56,11 +51,7 @@ def forward(stages: Sequence[Stage], start: Floats) -> Sweep:
     values, choices = [start], []
     for stage in stages:
         least, tails = stage.sweep_forward(values[-1])
-        if stage.outcomes is not None:
-            aimed, least = least, np.full(stage.outcomes.shape[1], np.inf)
-            counts = np.diff(stage.outcomes.indptr)
-            np.minimum.at(least, stage.outcomes.indices, np.repeat(aimed, counts))
-        values.append(least)
+        values.append(stage.least_into(least))
         choices.append(tails)
     return Sweep(tuple(values), tuple(choices))
 

@@ -86,7 +86,7 @@ def pushed(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Flow:
         exists = (part.tails >= 0) & (part.tails < stage.shape[0])
         exists &= (part.heads >= 0) & (part.heads < stage.shape[1])
         part = merged(part.where(exists & np.isfinite(part.masses) & (part.masses > 0)))
-        onward = stage.expected(lower.values[k + 1])[part.heads]
+        onward = stage.expected(lower.values[k + 1], part.heads)
         part = part.where(np.isfinite(stage.cost(part.tails, part.heads) + onward))
         outflow = totals(part.tails, part.masses, stage.shape[0])
         if mass is None:
