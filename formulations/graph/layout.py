@@ -13,6 +13,7 @@ from ddot_model.features import between_points
 from ddot_model.grid import Box, Counts, Grid
 from ddot_model.problem import Problem
 from ddot_model.structure.actuation import Actuation
+from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.structure.moves import Moves
 from ddot_model.values import Floats
 from formulations.graph.aimed_stage import aiming
@@ -47,9 +48,13 @@ def exact_moves(
     if grid.control_bounds is not None:
         box = control_box(problem, grid).tolist()
         problem = problem.replace(controls=dict(zip(problem.controls, box, strict=True)))
-    legs = find_legs(problem, lengths)
-    spare = legs and any(each.steps * len(problem.controls) > len(problem.states) for each in legs)
-    return None if spare and limits_controls(problem) else legs
+    if not limits_controls(problem):
+        return find_legs(problem, lengths)
+    # A leg keeps only the cheapest controls between two nodes, so there must be no others.
+    system = problem.system
+    legs = find_legs(problem, lengths) if has_degree(system.f, system.u, 1) else None
+    spare = any(each.steps * len(system.u) > len(system.x) for each in legs or ())
+    return None if spare else legs
 
 
 def limits_controls(problem: Problem) -> bool:
