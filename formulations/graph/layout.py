@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from dataclasses import dataclass, replace
+from itertools import accumulate, product
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from formulations.graph.legs.choosing import find_legs
 _NODES_FULLY_ACTUATED = (101, 15, 7, 4, 3)
 _NODES_OTHERWISE = (101, 31, 13, 7, 5)
 _CONTROL_NODES = (41, 11, 5, 3)
+#: With noise, controls aim at nodes only if their range covers so many spacings.
+_FEWEST_AIMS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,21 @@ def _solved(problem: Problem, grid: Grid) -> Actuation | None:
         varying = not actuation.always_lands and grid.controls is not None
         if problem.periodic or varying or not actuation.affine:
             return None
-    return aiming(problem) if problem.noise else actuation
+    if not problem.noise:
+        return actuation
+    listed = grid.controls is not None and np.isfinite(control_box(problem, grid)).all()
+    return None if listed or _few_aims(problem, grid) else aiming(problem)
+
+
+def _few_aims(problem: Problem, grid: Grid) -> bool:
+    """Whether the controls reach so few nodes that a grid of them, with sharing, is finer."""
+    system, box = problem.system, state_box(problem, grid)
+    if grid.states is None or not np.isfinite([*box, *system.control_bounds]).all():
+        return False
+    corners = np.array([*product(*system.control_bounds)])
+    ends = replace(system, periodic=np.zeros_like(system.periodic)).step(0, box.mean(1), corners)
+    cells = np.array(grid.states) - ~system.periodic
+    return bool((np.ptp(ends, axis=0) * cells < _FEWEST_AIMS * np.diff(box).ravel()).any())
 
 
 def start_times(moves: Sequence[Moves]) -> list[int]:

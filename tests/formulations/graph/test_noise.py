@@ -199,9 +199,13 @@ def test_multiplicative_noise_meets_its_riccati_value():
 @pytest.mark.slow
 def test_noise_wraps_round_a_circle():
     circle = {"states": {"x": (0, "2*pi")}, "periodic": "x", "grid": 64, "steps": 1}
-    for controls in ({0}, (-1e-3, 1e-3)):
+    for controls in ({0}, (-0.5, 0.5)):
         problem = regulator(
-            **circle, controls={"u": controls}, cost=0, terminal_cost="cos(x)", initial=[0.0]
+            **circle,
+            controls={"u": controls},
+            cost="1e6*u^2",
+            terminal_cost="cos(x)",
+            initial=[0.0],
         )
         assert solved(problem).value == pytest.approx(math.exp(-0.045), rel=1e-3)
 
@@ -215,12 +219,12 @@ def test_the_mass_that_leaves_the_box_is_reported():
 
 
 @pytest.mark.slow
-def test_a_drift_out_of_the_box_at_its_edge_bars_no_move_from_its_middle():
-    problem = regulator(controls={"u": (-0.1, 0.1)}, dynamics={"x": "1.2*x + u + w"}, steps=4)
-    wide = ddot.Grid(states=321, bounds=[(-16, 16)])
-    assert solved(problem).value == pytest.approx(
-        solved(problem.replace(grid=wide)).value, rel=1e-3
-    )
+@pytest.mark.parametrize("most", [0.01, 0.3])
+def test_a_drift_out_of_the_box_at_its_edge_bars_no_move_from_its_middle(most):
+    motion = {"dynamics": {"x": "1.2*x + u + w"}, "initial": ddot.Points([0])}
+    problem = regulator(controls={"u": (-most, most)}, steps=4, **motion)
+    wide = problem.replace(grid=ddot.Grid(states=201, bounds=[(-10, 10)]))
+    assert solved(problem).value == pytest.approx(solved(wide).value, rel=1e-4)
 
 
 @pytest.mark.slow
