@@ -26,7 +26,7 @@ CLAIM = "moves replayed"
 #: With more moves than this, the heaviest half and an even spread of the others are replayed.
 _MOST_MOVES = 1_000
 #: With noise, fewer are replayed, so that about this many of its values are tried in all.
-_MOST_OUTCOMES = 10_000
+_MOST_OUTCOMES = 20_000
 #: Of a soft policy, the moves of so many nodes in each stage are candidates.
 _SOFT_NODES = 20
 

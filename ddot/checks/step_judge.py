@@ -50,8 +50,8 @@ class StepJudge:
 
     @property
     def work(self) -> int:
-        """About how many values of the noise it tries for a move."""
-        return len(self._outcomes.weights) + len(self._cost.outcomes.weights) + len(self._extremes)
+        """About how many values of the noise it tries for a move, at most."""
+        return len(self._fine.weights) + len(self._cost.outcomes.weights) + len(self._extremes)
 
     def faults(self, k: int, x: Floats, u: Floats, ends: Ends, cost: float) -> Iterator[str]:
         """What is wrong with the move."""
