@@ -4,7 +4,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = {name: each for name, each in project["optional-dependencies"].items() if name != "dev"}
+groups = project["optional-dependencies"]
+extras = {name: each for name, each in groups.items() if name not in ("dev", "peers")}
 for requirements in (project["dependencies"], *extras.values()):
     for requirement in requirements:
         name, floor = requirement.split(">=")

@@ -10,6 +10,7 @@ from importlib.metadata import version
 #: Each group's module, and the function in it that takes `quick` and yields rows.
 GROUPS = {
     "peers": ("multiscale", "peer_rows"),
+    "libraries": ("libraries", "rows"),
     "size": ("multiscale", "size_rows"),
     "large": ("large", "rows"),
     "splitting": ("splitting", "rows"),
@@ -25,6 +26,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
     parser.add_argument("--quick", action="store_true", help="smaller problems, and one run each")
+    parser.add_argument("--beside", metavar="REV", help="time `large` on this git revision too")
     options = parser.parse_args()
     for group in set(options.groups) - set(GROUPS):
         parser.error(f"unknown group {group!r}; choose from {', '.join(GROUPS)}")
@@ -35,7 +37,8 @@ def main() -> int:
     print("| Work | Target | Measured | Met |\n| --- | --- | --- | --- |", flush=True)
     missed = False
     for module, function in map(GROUPS.__getitem__, options.groups or GROUPS):
-        for row in getattr(import_module(f"benchmarks.{module}"), function)(options.quick):
+        more = {"beside": options.beside} if module == "large" else {}
+        for row in getattr(import_module(f"benchmarks.{module}"), function)(options.quick, **more):
             verdict = "yes" if row.met else "no"
             print(f"| {row.work} | {row.target} | {row.measured} | {verdict} |", flush=True)
             missed |= not row.met
