@@ -112,7 +112,7 @@ def rounds(
             faithful = gain > 1.8 * radius * unrouted and gain < 2.2 * radius * unrouted
             radius = min(radius * (16 if faithful else 4), _LARGEST_RADIUS)
         elif not unrouted and 0 < state.gap < 100 * blur:
-            radius = min(radius / 16, 1e3 * state.gap)  # the whole numbers have become too coarse
+            radius *= state.gap / (1e4 * blur)  # the whole numbers have become too coarse
 
 
 def _priced(
