@@ -6,7 +6,7 @@ SciPy's takes 32-bit integer capacities, which cannot hold the masses of a Gauss
 import numpy as np
 
 from ddot_model.values import Floats, Indices, Mask
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 
 
 def augment(tails: Indices, heads: Indices, masses: Floats, excess: Floats) -> Mask:
@@ -81,7 +81,7 @@ def _dinic(
                         cursor[node] += 1
 
 
-@kernel()
+@subroutine
 def _push(source: int, sink: int, path: Indices, masses: Floats, excess: Floats) -> None:
     amount = min(excess[source], -excess[sink])
     for edge in path:

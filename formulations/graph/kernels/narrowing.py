@@ -24,7 +24,7 @@ from formulations.graph.kernels.bilinear import Bilinear, Factors
 from formulations.graph.kernels.halves import Halves
 from formulations.graph.kernels.ranking import JITTER_PERIOD, Ranking, insert
 from formulations.graph.kernels.tape import Tape, evaluate
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 from formulations.runtime.threads import in_threads
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -139,7 +139,7 @@ def _narrow(
     tables, lists = np.empty((depth + 1, len(table), most)), np.empty((depth + 1, most), np.int64)
     sizes, scores = np.empty(depth + 1, np.int64), np.empty(most)
     keys, kept = np.empty(most, np.int64), np.empty(most, np.int64)
-    last, still = tables[depth], np.zeros(most)
+    last, still, no_turn = tables[depth], np.zeros(most), np.int64(0)
     for leaf in range(start, stop):
         for level in range(depth + 1):
             if leaf == start or leaf % (1 << (depth - level)) == 0:
@@ -148,7 +148,7 @@ def _narrow(
                     given, names, size = tables[level - 1], lists[level - 1], sizes[level - 1]
                 part = (len(starts) - 1 + leaf) >> (depth - level)
                 size = _not_ruled_out(
-                    given, size, rank, lows, highs, part, count, margins[0], still, 0,
+                    given, size, rank, lows, highs, part, count, margins[0], still, no_turn,
                     scores, keys, kept,
                 )  # fmt: skip
                 sizes[level] = size + -size % _LANES
@@ -173,7 +173,7 @@ def _narrow(
     return stop, found
 
 
-@kernel(inline="always")
+@subroutine
 def _not_ruled_out(
     table: Floats,
     size: int,

@@ -21,7 +21,7 @@ import numpy as np
 from ddot_model.values import Floats, Indices, Mask
 from formulations.graph.kernels.ranking import JITTER_PERIOD, Ranking, insert
 from formulations.graph.kernels.tape import Tape, execute, registers_for
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 from formulations.runtime.threads import in_threads
 
 #: Blocks hold a multiple of this many nodes, which fills the SIMD loops.
@@ -136,7 +136,7 @@ def _in_threads(work: Callable[[Indices], None], side: _Side) -> None:
     in_threads(work, len(side.nodes), threads)
 
 
-@kernel()
+@subroutine
 def _least(table: Floats, row: int) -> float:
     """The least entry of a row without NaN.
 
@@ -264,7 +264,7 @@ def _rank(
                     worst = totals[node, -1]
 
 
-@kernel()
+@subroutine
 def _place(table: Floats, row: int, value: float) -> int:
     """Where the value first stands in the row, by a loop without an exit that can be vectorised."""
     place = table.shape[1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddot_model.values import Indices, Mask
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 from formulations.solvers.multiscale.tree import cycle, push, rehang, tree_of
 
 
@@ -36,7 +36,7 @@ def _spanning(tails: Indices, heads: Indices, costs: Indices, flows: Indices, ro
     return basic
 
 
-@kernel()
+@subroutine
 def _joined(groups: Indices, a: int, b: int) -> bool:
     """Unite the groups of two nodes, and say whether they were apart."""
     while groups[a] != groups[b]:  # Rem's algorithm

@@ -14,7 +14,7 @@ tree, are in a tour.
 import numpy as np
 
 from ddot_model.values import Indices, Mask
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 from formulations.solvers.multiscale.tour import Records, exchange, tour_of
 from formulations.solvers.multiscale.tree import cycle, push, rehang, tree_of
 
@@ -78,7 +78,7 @@ def pivot(
     return int(count)
 
 
-@kernel()
+@subroutine
 def _entering(
     arcs: Records, items: Records, chunks: Records, start: int, block: int
 ) -> tuple[int, int, int]:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddot_model.values import Indices
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import subroutine
 from formulations.solvers.multiscale.tree import Tree
 
 _ITEM = np.dtype([("part", "i8"), ("chunk", "u4"), ("place", "u4")])
@@ -28,7 +28,7 @@ Records = NDArray[Any]
 Contents = NDArray[np.uint32]
 
 
-@kernel()
+@subroutine
 def tour_of(tree: Tree, costs: Indices) -> tuple[Records, Records, Contents]:
     """The items, chunks and contents for a new tree, on which tail - head = cost in values."""
     count = len(tree)
@@ -58,7 +58,7 @@ def tour_of(tree: Tree, costs: Indices) -> tuple[Records, Records, Contents]:
     return items, chunks, contents
 
 
-@kernel()
+@subroutine
 def exchange(
     items: Records,
     chunks: Records,
@@ -73,8 +73,9 @@ def exchange(
 
     `passage` and the next item are those of the old arc, and become those of the new one.
     """
-    head_side = _cut(items, chunks, contents, passage, True)
-    tail_side = _cut(items, chunks, contents, passage + 1, True)
+    none, one = np.int64(0), np.int64(1)  # each literal would have `_cut` compiled anew
+    head_side = _cut(items, chunks, contents, passage, one)
+    tail_side = _cut(items, chunks, contents, passage + 1, one)
     ends = chunks[head_side]["previous"], chunks[tail_side]["previous"]
     _cross(chunks, head_side, tail_side)
     chunk = first = head_side if raise_head_side else tail_side
@@ -83,8 +84,8 @@ def exchange(
         chunk = chunks[chunk]["next"]
         if chunk == first:
             break
-    at_tail = _cut(items, chunks, contents, tail, False)
-    at_head = _cut(items, chunks, contents, head, False)
+    at_tail = _cut(items, chunks, contents, tail, none)
+    at_head = _cut(items, chunks, contents, head, none)
     fronts = chunks[at_tail]["previous"], chunks[at_head]["previous"]
     for back in range(2):
         chunk, item = fronts[back], items[passage + back]
@@ -101,8 +102,8 @@ def exchange(
             _merge(items, chunks, contents, chunk)
 
 
-@kernel()
-def _cut(items: Records, chunks: Records, contents: Contents, item: int, drop: bool) -> np.uint32:
+@subroutine
+def _cut(items: Records, chunks: Records, contents: Contents, item: int, drop: int) -> np.uint32:
     """Start a new chunk at the item, or with `drop` just after it, and return that chunk."""
     old, place, spare = items[item]["chunk"], items[item]["place"], chunks[len(contents)]
     new, after = spare["next"], chunks[old]["next"]
@@ -119,7 +120,7 @@ def _cut(items: Records, chunks: Records, contents: Contents, item: int, drop: b
     return new
 
 
-@kernel()
+@subroutine
 def _cross(chunks: Records, first: np.uint32, second: np.uint32) -> None:
     """Swap what comes before two chunks. That splits one circle in two, or makes one of two."""
     one, other = chunks[first]["previous"], chunks[second]["previous"]
@@ -127,14 +128,14 @@ def _cross(chunks: Records, first: np.uint32, second: np.uint32) -> None:
     chunks[other]["next"], chunks[first]["previous"] = first, other
 
 
-@kernel()
+@subroutine
 def _fits(chunks: Records, chunk: np.uint32, width: int) -> bool:
     """Whether the chunk has room for the next."""
     other = chunks[chunk]["next"]
     return other != chunk and chunks[chunk]["count"] + chunks[other]["count"] <= width
 
 
-@kernel()
+@subroutine
 def _merge(items: Records, chunks: Records, contents: Contents, chunk: np.uint32) -> None:
     """Let the chunk take in the next."""
     other, count, spare = chunks[chunk]["next"], chunks[chunk]["count"], chunks[len(contents)]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddot_model.values import Indices, Mask
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 
 #: A node's parent, the size of its subtree, and of the arc to its parent: its flow, its number,
 #: its first passage in the `Tour`, and whether it points to the parent.
@@ -62,7 +62,7 @@ def tree_of(
     return tree, numbers
 
 
-@kernel()
+@subroutine
 def cycle(tree: Tree, paths: Paths, tail: int, head: int) -> tuple[int, int, int, int, int]:
     """Find the cycle that tail -> head closes, and the arc that limits a flow round it.
 
@@ -88,7 +88,7 @@ def cycle(tree: Tree, paths: Paths, tail: int, head: int) -> tuple[int, int, int
     return downs, ups, 0, down_place, down_room
 
 
-@kernel()
+@subroutine
 def push(tree: Tree, paths: Paths, downs: int, ups: int, amount: int, moved: int) -> None:
     """Send the amount round a cycle, and count `moved` nodes from the first path to the second."""
     for side in range(2):
@@ -99,7 +99,7 @@ def push(tree: Tree, paths: Paths, downs: int, ups: int, amount: int, moved: int
             node["size"] += sign * moved
 
 
-@kernel()
+@subroutine
 def rehang(
     tree: Tree, paths: Paths, side: int, cut: int, outer: int, moved: int, arc: int, flow: int
 ) -> None:
