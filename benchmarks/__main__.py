@@ -14,6 +14,7 @@ GROUPS = {
     "size": ("multiscale", "size_rows"),
     "large": ("large", "rows"),
     "splitting": ("splitting", "rows"),
+    "sinkhorn": ("sinkhorn", "rows"),
     "gaussian": ("gaussian", "rows"),
     "trajectory": ("trajectory", "rows"),
     "noise": ("noise", "rows"),

@@ -72,7 +72,8 @@ def arc_formulation(
         if graph.entropy:
             sweep = graph.matches[1].kind == "free" and not graph.sides.kinds
             large = _entries(graph) > common.COMFORTABLE_CONES
-            return SOFT_SWEEPS if sweep or large else CONIC_SOLVER
+            # The tails of a density are lighter than a conic solver can see.
+            return SOFT_SWEEPS if sweep or large or graph.lattice else CONIC_SOLVER
         slow = (dual and _work(graph) > _WORK_WITH_INEQUALITIES) or _entries(
             graph
         ) > _ON_THE_GRAPH_FROM

@@ -120,13 +120,16 @@ def pair_formulation(
         return run.computations.solved(run.solver, key, lambda: pot.solve(built.pairs, run))
 
     def default_solver(instance: Instance) -> str:
-        if pot.suits(instance.graph) and _pair_count(instance) > common.COMFORTABLE_CONES:
+        many = _pair_count(instance) > common.COMFORTABLE_CONES
+        if pot.suits(instance.graph) and (many or instance.graph.lattice):
             return pot.SOLVER
         if not instance.graph.classical:
             return CONIC_SOLVER if is_curved(instance.graph) else "highs"
         return "network-simplex" if _pair_count(instance) > _NETWORK_SIMPLEX_FROM else "highs"
 
     def compare_solver(instance: Instance) -> str | None:
+        if instance.graph.entropy:
+            return CONIC_SOLVER if _pair_count(instance) <= common.COMFORTABLE_CONES else None
         own = in_compare if _pair_count(instance) <= _MOST_PAIRS_ELSEWHERE else "network-simplex"
         unsuited = is_curved(instance.graph) or own == "network-simplex"
         return None if unsuited and not instance.graph.classical else own

@@ -5,6 +5,8 @@ entropy is Shannon's, with the cost of each move lowered by entropy * log(volume
 dynamics are solved for the controls, the volume is that of the aim's cell over |det df/du|.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import sympy as sp
 
@@ -16,6 +18,8 @@ from ddot_model.values import Floats, Indices
 from formulations.graph.pair_stage import PairStage
 from formulations.graph.shared_stage import SharedStage
 from formulations.graph.staged import StagedGraph
+
+_LOG_GAINS: "WeakKeyDictionary[PairStage, Floats]" = WeakKeyDictionary()
 
 
 def check_entropy(problem: Problem) -> None:
@@ -43,7 +47,9 @@ def log_volumes(graph: StagedGraph, k: int) -> tuple[Floats, Floats]:
     lattice = graph.layers[k + 1].lattice
     assert lattice is not None
     cells = lattice.volumes if stage.outcomes is None else lattice.spacing.prod()
-    return -_log_gains(stage), at_aims + np.log(cells)
+    if stage not in _LOG_GAINS:
+        _LOG_GAINS[stage] = _log_gains(stage)
+    return -_LOG_GAINS[stage], at_aims + np.log(cells)
 
 
 def discounts(graph: StagedGraph, k: int, tails: Indices, aims: Indices) -> Floats:

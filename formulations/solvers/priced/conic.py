@@ -23,6 +23,12 @@ from formulations.solvers.labels import labelled
 from formulations.solvers.priced.programs import Entropy, TermProgram
 from formulations.solvers.program import LinearAnswer
 
+#: An entropy gives many moves a tiny mass. With its usual steps and regularisation, Clarabel
+#: stalls on those at five or six digits.
+_MANY_CONES = {"max_step_fraction": 0.9, "static_regularization_constant": 1e-12} | dict.fromkeys(
+    ("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12
+)
+
 
 def conic_problem(program: TermProgram, cost: float = 1.0, mass: float = 1.0) -> Any:
     """The program as it is meant, with costs and masses counted in these units.
@@ -67,7 +73,8 @@ def solve_penalised(program: TermProgram, run: Run) -> LinearAnswer:
     cost = cost if entropy is None else entropy.weight
     mass = max([np.abs(linear.limits).max(), *(each.masses.max() for each in program.penalties)])
     problem = conic_problem(program, cost, mass)
-    status, iterations = solve_conic(problem, run)
+    own_options = entropy is not None and run.solver == "cvxpy:clarabel"
+    status, iterations = solve_conic(problem, run, **(_MANY_CONES if own_options else {}))
     own = problem.var_dict["v" if program.dual else "mass"].value
     others = [each.dual_value for each in problem.constraints]
     if status in ("infeasible", "unbounded") or own is None or any(e is None for e in others):
