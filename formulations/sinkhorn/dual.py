@@ -23,7 +23,7 @@ from formulations.graph.priced.gibbs import policy_loads
 from formulations.graph.soft.sweeps import SoftGraph, SoftSweeps
 
 _EPSILON = float(np.finfo(np.float64).eps)
-_LIGHTEST = 1e-300
+_LIGHTEST, _UNSEEN = 1e-300, 1e-17
 
 
 class Start(NamedTuple):
@@ -144,8 +144,16 @@ class Point:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """Which variables are not held at their floor."""
-        return (self.z > self.dual.floor) | (self.delivered > self.wanted)
+        """Which variables may move: not those that are held at their floor.
+
+        Nor may the price of a bound of 0 that is met to rounding. It would rise without end.
+        """
+        free, count = (
+            (self.z > self.dual.floor) | (self.delivered > self.wanted),
+            len(self.dual.sinks),
+        )
+        free[count:] &= (np.abs(self.delivered) + np.abs(self.wanted))[count:] > _UNSEEN * self.mass
+        return free
 
     @cached_property
     def gradient(self) -> Floats:
