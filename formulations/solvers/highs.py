@@ -20,10 +20,12 @@ from formulations.solvers.program import LinearAnswer, LinearProgram
 
 #: The default, 1e-7, is more than the mass of many nodes. These are the least that HiGHS takes.
 TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+#: By default HiGHS drops entries below 1e-9, such as the chances in the tails of noise.
+_SMALL_ENTRIES = {"small_matrix_value": 1e-12}
 #: Larger masses make the absolute tolerance finer still.
 MASS_SCALE = 2.0**10
 # Presolve finds nothing in a transport problem, and takes tails of 1e-40 for infeasibility.
-_LINEAR = {"presolve": "off", **TOLERANCES}
+_LINEAR = {"presolve": "off", **TOLERANCES, **_SMALL_ENTRIES}
 # At 1e-8 or less, its search now and then cuts off the optimum, even of a well-scaled program.
 _INTEGER = {"mip_rel_gap": 1e-9, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-7}
 #: Only the simplex method heeds an interrupt at every step. With more entries than this, presolve,

@@ -329,3 +329,13 @@ def test_random_noisy_problems_agree_with_brute_force(seed):
     )
     solution = ddot.solve(problem, "flow-lp") if expected == math.inf else solved(problem)
     assert solution.value == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["highs", "columns"])
+def test_the_far_tails_of_noise_count_in_a_chance_constraint(solver):
+    limit = {"expected": "x < 0.05", "at_most": 0.1, "stages": [2]}
+    solution = ddot.solve(regulator(constraints=[limit]), "flow-lp", solver=solver)
+    assert solution.status == "optimal"
+    below = solution.measures[2][solution.nodes[2][:, 0] < 0.05].sum()
+    assert below == pytest.approx(0.1, abs=1e-12)
