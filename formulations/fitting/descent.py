@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddot_model.features import has_additions
 from ddot_model.problem import Problem
 from ddot_model.structure.linear_quadratic import has_degree
 from ddot_model.values import Floats
 from formulations.fitting.boxes import growing_boxes
-from formulations.fitting.space import Space
 from formulations.fitting.survey import (
     Plan,
     Survey,
+    open_layers,
 )
 from formulations.fitting.trials import Level
+from formulations.graph.flow import measures
 from formulations.graph.layout import Layout
 from formulations.graph.resolution import unresolved
 
@@ -27,6 +29,8 @@ _MOST_REPEATS = 5
 _PATIENCE = (4, 2)
 #: Two values that differ by less than this, relative, are as good as each other.
 _CLOSE = 5e-3
+#: A wider box is used if more than this share of the mass leaves the narrower one.
+_BEYOND = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,7 @@ def _on_whole_boxes(survey: Survey, count: float) -> Descent:
         survey.run.progress("fitting the grid: the whole box")
         plan, widest = survey.whole_plan(box), box
         level = survey.level(survey.layout(plan, count))
-        if level is not None and (best is None or _gains(level, best[1], survey.space)):
+        if level is not None and (best is None or _gains(level, best[1], survey)):
             best, in_vain = (plan, level), 0
         elif best is not None or survey.problem.max_density is None:  # a crowd needs room
             in_vain += 1
@@ -103,10 +107,24 @@ def is_plain_quadratic(problem: Problem) -> bool:
     return quadratic and not in_the_way
 
 
-def _gains(level: Level, before: Level, space: Space) -> bool:
+def _gains(level: Level, before: Level, survey: Survey) -> bool:
     """Cells that swallow both marginals make any transport look cheap, and do not count."""
-    blurred = space.round_numbers and any(unresolved(level.graph, None))
-    return level.value < before.value and not close(level, before) and not blurred
+    blurred = survey.space.round_numbers and any(unresolved(level.graph, None))
+    if blurred or level.value >= before.value or close(level, before):
+        return False
+    return not has_additions(survey.problem) or _goes_beyond(level, before)
+
+
+def _goes_beyond(level: Level, before: Level) -> bool:
+    """Whether its mass uses the wider box. Wider cells alone can ease a limit, which is no gain."""
+    masses = measures(level.graph, level.flow)
+    for k in open_layers(level.graph):
+        old, new = before.graph.layers[k].lattice, level.graph.layers[k].lattice
+        assert old is not None and new is not None
+        distances = np.abs(new.points - np.clip(new.points, *old.box.T))
+        if masses[k][(distances > new.spacing / 2).any(axis=1)].sum() > _BEYOND * masses[k].sum():
+            return True
+    return False
 
 
 def differ(first: Layout, second: Layout) -> bool:

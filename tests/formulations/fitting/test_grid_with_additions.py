@@ -44,6 +44,14 @@ def test_listed_controls_land_on_nodes():
     assert solution.diagnostics["landing_error"] < 1e-9 and not solution.warnings
 
 
+@pytest.mark.slow
+def test_a_free_end_finds_a_cheap_place_far_from_its_start():
+    # Going from 0 to 30 costs 900 / 1e4, and staying 1.
+    far = {"cost": "u^2/1e4", "terminal_cost": "piecewise(x >= 30, 0, 1)", "steps": 1}
+    solution = ddot.solve(walk(initial=ddot.Points([0.0]), **far), "flow-lp")
+    assert solution.value == pytest.approx(0.09, rel=0.01)
+
+
 def test_a_free_end_that_runs_away_gets_a_warning():
     noise = {"dynamics": ["x + u + w"], "noise": {"w": ddot.Gaussian(0, std=1)}}
     solution = ddot.solve(walk(cost="0*u", terminal_cost="-x", **noise), "flow-lp")
@@ -51,7 +59,7 @@ def test_a_free_end_that_runs_away_gets_a_warning():
 
 
 def test_the_grid_does_not_depend_on_how_much_of_the_time_limit_is_left(monkeypatch):
-    problem = walk(target=ddot.Gaussian(3, std=0.5), cost="u^2 + sin(40*x)")
+    problem = known.listed()[0]
     first = ddot.solve(problem, "flow-lp", time_limit=600)
     monkeypatch.setattr(run.Run, "seconds_left", property(lambda self: 0.01))
     monkeypatch.setattr(run.Run, "should_stop", lambda self: False)
