@@ -92,25 +92,23 @@ def _climbed(
     rungs: Iterator[Instance], solve: Solve, run: Run, deadline: float, enough: float = 0.0
 ) -> Evidence | None:
     solved: list[Solution] = []
-    last = None
+    failures: list[str] = []
     for finer in rungs:
         start = time.monotonic()
         if (last := solve(finer, run.seconds_left)) is None:
             break
-        if last.status == "infeasible":
-            solved = []
-        elif is_solved(last):
+        if is_solved(last):
             solved.append(last)
-        elif solved:
-            break
-        now = time.monotonic()
-        if run.should_stop() or (len(solved) > 2 and now + _GROWTH * (now - start) >= deadline):
+        else:
+            failures.append(last.witness or (last.status, *last.warnings)[-1])
+            solved = [] if last.witness else solved
+        now, tried = time.monotonic(), len(solved) > 2 or len(failures) > 1
+        if run.should_stop() or (tried and now + _GROWTH * (now - start) >= deadline):
             break
         if enough and len(solved) > 2 and _error(solved) <= enough * abs(solved[-1].value):
             break
     if not solved:
-        failure = last and (last.witness or (last.status, *last.warnings)[-1])
-        return Evidence("grids", remark=f"grids: {failure}") if failure else None
+        return Evidence("grids", remark=f"grids: {failures[0]}") if failures else None
     finest, error = solved[-1], _error(solved)
     name, remark = f"{finest.formulation} on {_nodes(finest)}", None
     if math.isinf(error):

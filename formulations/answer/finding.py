@@ -94,6 +94,7 @@ class Inquiry:
             self._try(name, self.left)
         self._semidefinite()
         self._reach()
+        self._room()
         problem = self.instance.continuous
         if problem.steps == 1 and between_points(problem):
             self._one_step()
@@ -112,6 +113,7 @@ class Inquiry:
             return
         self.started = time.monotonic()
         self._reach()
+        self._room()
         if solving and "sos" not in self.results and on_grid[0].instance.graph.witness:
             self._try("sos", min(self.left, _SOS_SECONDS), budget=1.0, only_witness=True)
 
@@ -166,6 +168,19 @@ class Inquiry:
             )
             if witness is not None:
                 self.evidence.append(Evidence("reachable sets", witness=witness))
+
+    def _room(self) -> None:
+        """Within the state bounds, a greatest density holds only so much."""
+        problem = self.instance.continuous
+        if problem.max_density is None or not problem.mass_is_fixed:
+            return
+        room = problem.max_density * math.prod(b - a for a, b in problem.states.values())
+        if room < problem.mass * (1 - 1e-9):
+            witness = (
+                f"at max_density = {problem.max_density:g} the state bounds hold only {room:.10g} "
+                f"of the {problem.mass:.10g} that must move"
+            )
+            self.evidence.append(Evidence("volume", witness=witness))
 
     def _one_step(self) -> None:
         """Between points, one step that is solved for its control is a finite problem."""

@@ -29,4 +29,5 @@ def seconds_for_terms(problem: Problem, nodes: Floats, arcs: Floats) -> Floats:
         return (_DENSE_COLUMNS if "noise" in has else _COLUMNS) * nodes**2 + (
             _PRICED_ARC * arcs * on_moves
         )
-    return _LIMITED_NETWORK * nodes**2 * tied
+    # On a line, room is passed along one long chain of cells, which takes many more rounds.
+    return _LIMITED_NETWORK / (1 if len(problem.states) == 1 else 10) * nodes**2 * tied

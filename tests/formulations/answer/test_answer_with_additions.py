@@ -52,6 +52,11 @@ def test_a_grid_bounds_the_problem_only_with_a_true_transport(changes, proved):
     assert evidence.upper == (pytest.approx(1 / 3) if proved else math.inf)
 
 
+def test_a_crowd_that_the_bounds_cannot_hold_is_proved_infeasible():
+    answer = ddot.solve(walk(states={"x": (-1, 1)}, cost="u^4", max_density=0.4))
+    assert answer.status == "infeasible" and "only 0.8 of the 1" in answer.witness
+
+
 def test_a_target_that_is_only_a_limit_is_not_called_out_of_reach():
     target = ddot.Matched(ddot.Points([1.0, 9.0], [1, 1]), "at-most")
     problem = walk(controls={"u": (-1, 1)}, steps=1, initial=ddot.Points([0.0]), target=target)
