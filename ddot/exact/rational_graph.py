@@ -1,128 +1,117 @@
 """The staged graph with its costs and masses recomputed as fractions."""
 
-import math
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise, product
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from ddot.exact.rational_nodes import Point, exact_axes, exact_points, rational_ends
 from ddot_model.errors import Unavailable
+from ddot_model.features import Feature, features
 from ddot_model.graph_problem import GraphProblem
-from ddot_model.marginals.base import Marginal
-from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.structure.actuation import Actuation
 from ddot_model.symbolic import algebra
 from ddot_model.symbolic.algebra import rational
 from ddot_model.values import Floats
 from formulations.core.instance import Instance
-from formulations.graph.lattice import Lattice
-from formulations.graph.layer import Layer
 from formulations.graph.layout import control_lattice
 from formulations.graph.stage import Stage
 
 MOST_ARCS = 50_000
-_Point = tuple[Fraction, ...]
 _Values = dict[sp.Symbol, sp.Expr]
 #: Controls found by Newton's method are read as fractions with at most this denominator.
 _DENOMINATOR = 10**5
+#: What is not a network in fractions, with the reason.
+_REFUSED: dict[Feature, str] = {
+    "kl": "a penalty (kl) has logarithms, so its optimum is not rational",
+    "entropy": "an entropy has logarithms, so its optimum is not rational",
+    "noise": "it solves networks, and moves with several outcomes make none",
+    "constraints": "it solves networks, and a bound on a mean makes none",
+    "max-density": "it takes limits on arcs and ends, but not max_density",
+    "periodic": "it needs states that are not periodic",
+}
+
+
+class Arc(NamedTuple):
+    """`capacity` is None if there is no limit."""
+
+    tail: int
+    head: int
+    cost: Fraction
+    capacity: Fraction | None
 
 
 @dataclass(frozen=True)
 class RationalGraph:
-    """`costs[k][i, j]` for each arc, and the mass on the first and the last layer."""
+    """The arcs of each stage, the most mass on each node of the two ends, and the terminal cost.
 
-    costs: tuple[dict[tuple[int, int], Fraction], ...]
+    If `whole`, a mass of 1 moves. An exact end is then a limit that adds up to 1.
+    """
+
+    stages: tuple[tuple[Arc, ...], ...]
     initial: tuple[Fraction, ...]
     target: tuple[Fraction, ...]
+    terminal: tuple[Fraction, ...]
+    whole: bool
 
 
 def rational_graph(instance: Instance) -> RationalGraph:
     """The same arcs as `instance.graph`, or `Unavailable` if some number is not rational."""
-    problem, graph = instance.problem, instance.graph
-    if not graph.classical:
-        raise Unavailable("it needs two exact marginals, and no other cost or constraint")
+    problem = instance.problem
+    if reasons := [_REFUSED[each] for each in features(problem) if each in _REFUSED]:
+        raise Unavailable(reasons[0])
+    graph = instance.graph
     if graph.witness is not None:
         raise Unavailable(f"the problem is infeasible: {graph.witness}")
-    if isinstance(problem, GraphProblem):
-        ends = [
-            [rational(w.get(n, 0.0)) for n in problem.nodes]
-            for w in (problem.initial, problem.target or {})
-        ]
-    elif problem.periodic:
-        raise Unavailable("it needs states that are not periodic")
-    else:
-        ends = [
-            _masses(problem.initial, graph.layers[0]),
-            _masses(problem.goal, graph.layers[-1]),
-        ]
+    initial, target, mass = rational_ends(instance)
     if graph.size > MOST_ARCS:
         raise Unavailable(f"its {graph.size:,} arcs are above {MOST_ARCS:,}; use a smaller grid")
-    known: dict[Stage, dict[tuple[int, int], Fraction]] = {}
+    limits = problem.capacities if isinstance(problem, GraphProblem) else {}
+    known: dict[Stage, tuple[Arc, ...]] = {}
     for k, stage in enumerate(graph.stages):
         if stage not in known:
-            arcs = stage.arcs
-            costs = (
-                map(rational, arcs.costs.tolist()) if graph.layers[0].named else _costs(instance, k)
-            )
-            known[stage] = dict(
-                zip(zip(arcs.tails.tolist(), arcs.heads.tolist(), strict=True), costs, strict=True)
-            )
-    initial, target = (
-        tuple(mass / total for mass in each)
-        for each, total in zip(ends, map(sum, ends), strict=True)
-    )
-    return RationalGraph(tuple(known[stage] for stage in graph.stages), initial, target)
+            tails, aims, floats = stage.arcs
+            costs = map(rational, floats.tolist()) if instance.finite else _costs(instance, k)
+            most = (rational(limits[n]) / mass if n in limits else None for n in aims.tolist())
+            known[stage] = tuple(map(Arc, tails.tolist(), stage.heads(aims).tolist(), costs, most))
+    stages = tuple(known[stage] for stage in graph.stages)
+    return RationalGraph(stages, initial, target, _final_costs(instance), graph.whole)
 
 
-def _axes(lattice: Lattice) -> list[list[Fraction]]:
-    sides = [map(rational, side) for side in lattice.box.tolist()]
-    return [
-        [low + (high - low) * i / (count - 1) for i in range(count)]
-        for (low, high), count in zip(sides, lattice.shape, strict=True)
-    ]
+def _final_costs(instance: Instance) -> tuple[Fraction, ...]:
+    graph = instance.graph
+    if instance.finite or graph.terminal is None:
+        return tuple(map(rational, graph.final_costs.tolist()))
+    problem, layer, costs = instance.continuous, graph.layers[-1], [Fraction(0)] * len(graph.target)
+    points = exact_points(layer)
+    for node in graph.sinks:
+        cost = problem.terminal.xreplace(_bound(problem.system.x, points[node]))
+        where = problem.system.describe(layer.points[node])
+        costs[node] = _checked(cost, graph.terminal[node], graph.least_cost, "terminal cost", where)
+    return tuple(costs)
 
 
-def _points(layer: Layer) -> list[_Point]:
-    if layer.lattice is not None:
-        return list(product(*_axes(layer.lattice)))
-    return [tuple(map(rational, row)) for row in layer.points.tolist()]
-
-
-def _masses(marginal: Marginal, layer: Layer) -> list[Fraction]:
-    if isinstance(marginal, Points) and layer.lattice is None:
-        given = (
-            np.ones(len(marginal.points))
-            if marginal.given_weights is None
-            else marginal.given_weights
+def _checked(cost: sp.Expr, stored: float, unit: float, what: str, where: str) -> Fraction:
+    """A cost as a fraction, if it is one and agrees with the graph's."""
+    if not cost.is_Rational:
+        raise Unavailable(f"it needs rational costs, and the {what} at {where} is not")
+    if abs(float(cost) - stored) > 1e-6 * max(abs(stored), unit):
+        raise Unavailable(
+            f"the {what} jumps at {where}, where it is {cost} exactly but {stored:.6g} in "
+            "floating point; move the jump off the nodes"
         )
-        totals: dict[tuple[float, ...], Fraction] = defaultdict(Fraction)
-        for point, weight in zip(marginal.points.tolist(), given.tolist(), strict=True):
-            totals[tuple(point)] += rational(weight)
-        return [totals[tuple(point)] for point in layer.points.tolist()]
-    if isinstance(marginal, Uniform) and layer.lattice is not None:
-        shares = []
-        for nodes, *side in zip(_axes(layer.lattice), marginal.lower, marginal.upper, strict=True):
-            low, high = (rational(float(end)) for end in side)
-            edges = [nodes[0], *((a + b) / 2 for a, b in pairwise(nodes)), nodes[-1]]
-            cut = [min(max(edge, low), high) for edge in edges]
-            shares.append([(b - a) / (high - low) for a, b in pairwise(cut)])
-        return [math.prod(cell, start=Fraction(1)) for cell in product(*shares)]
-    if isinstance(marginal, Mixture):
-        weights = [rational(weight) for weight in marginal.weights.tolist()]
-        columns = zip(*(_masses(part, layer) for part in marginal.components), strict=True)
-        return [sum(map(Fraction.__mul__, weights, column), Fraction(0)) for column in columns]
-    raise Unavailable("it needs rational masses: points, uniform marginals or mixtures of those")
+    return Fraction(cost.p, cost.q)
 
 
 def _costs(instance: Instance, k: int) -> list[Fraction]:
     graph, system = instance.graph, instance.continuous.system
     system.require_formulas()
     tails, heads, floats = graph.stages[k].arcs
-    before, after = _points(graph.layers[k]), _points(graph.layers[k + 1])
+    before, after = exact_points(graph.layers[k]), exact_points(graph.layers[k + 1])
     controls, exactly = graph.stages[k].controls(tails, heads), _exact_controls(instance, k)
     costs, by_newton = [], graph.moves and instance.continuous.actuation is None
     for i, j, rounded, stored in zip(tails.tolist(), heads.tolist(), controls, floats, strict=True):
@@ -134,26 +123,19 @@ def _costs(instance: Instance, k: int) -> list[Fraction]:
             x = {state: f.xreplace(place) for state, f in zip(system.x, system.f, strict=True)}
         if by_newton and x != _bound(system.x, after[j]):
             raise Unavailable(f"it needs rational controls, and those from {where} are not")
-        if not cost.is_Rational:
-            raise Unavailable(f"it needs rational costs, and the cost at {where} is not")
-        if abs(float(cost) - stored) > 1e-6 * max(abs(stored), graph.least_cost):
-            raise Unavailable(
-                f"the cost jumps at {where}, where it is {cost} exactly but {stored:.6g} in "
-                "floating point; move the jump off the nodes"
-            )
-        costs.append(Fraction(cost.p, cost.q))
+        costs.append(_checked(cost, stored, graph.least_cost, "cost", where))
     return costs
 
 
 def _exact_controls(
     instance: Instance, k: int
-) -> Callable[[_Values, _Point, Floats], list[_Values]]:
+) -> Callable[[_Values, Point, Floats], list[_Values]]:
     """(tail, head, the controls in floats) -> the controls of each step of an arc of stage k."""
     problem, moves = instance.continuous, instance.graph.moves
     system = problem.system
     if moves is None:
         lattice = control_lattice(problem, instance.grid)
-        nodes = list(product(*_axes(lattice)))
+        nodes = list(product(*exact_axes(lattice)))
         return lambda x, y, u: [_bound(system.u, nodes[int(lattice.nearest(u))])]
     if not isinstance(actuation := moves[k], Actuation):
         return lambda x, y, u: [
@@ -162,7 +144,7 @@ def _exact_controls(
         ]
     branches = [[algebra.substitute(each, {}) for each in branch] for branch in actuation.branches]
 
-    def solved(x: _Values, y: _Point, u: Floats) -> list[_Values]:
+    def solved(x: _Values, y: Point, u: Floats) -> list[_Values]:
         ends = x | {system.k: sp.Integer(k)} | _bound(actuation.y, y)
         found = [[each.xreplace(ends) for each in branch] for branch in branches]
         found = [each for each in found if all(value.is_real for value in each)]
@@ -172,5 +154,5 @@ def _exact_controls(
     return solved
 
 
-def _bound(symbols: tuple[sp.Symbol, ...], point: _Point) -> _Values:
+def _bound(symbols: tuple[sp.Symbol, ...], point: Point) -> _Values:
     return {name: sp.Rational(value) for name, value in zip(symbols, point, strict=True)}

@@ -77,6 +77,8 @@ def _proof_blocks(instance: Instance, proof: Proof) -> list[Block]:
         f"Both objectives are {proof.value} (about {float(proof.value):.10g}). The gap is "
         f"{proof.gap}, so that is the optimum of the finite problem."
     ]
+    if graph.sides.kinds:
+        blocks.append("Where an arc is full, its cost includes the price of its capacity.")
     if len(proof.flow) <= TINY:
         rows = [(str(k), node(k, i), node(k + 1, j), str(m)) for (k, i, j), m in proof.flow.items()]
         blocks.append(Table("The flow", ("stage", "from", "to", "mass"), rows, right=(3,)))

@@ -4,8 +4,12 @@ minimise    sum of initial(x) c(x, y) choose(x, y)
 subject to  sum over y of choose(x, y) = 1
             sum over x of initial(x) choose(x, y) = target(y)
             choose(x, y) in {0, 1}
+
+A terminal cost is added to c(x, y). A target that is a limit has <= for =, and a free end is the
+limit 1 at each node.
 """
 
+import operator
 from collections import defaultdict
 from typing import Any
 
@@ -16,9 +20,10 @@ from formulations.graph.flow import Flow, flow_from_paths
 from formulations.graph.pairs import joined_pairs
 from formulations.graph.staged import StagedGraph
 from formulations.linear import kantorovich
-from formulations.linear.pair_programs import pair_index, terminal_values
+from formulations.linear.pair_programs import end_rows, pair_index, terminal_values
 from formulations.linear.search import UnsplitProgram
 from formulations.linear.unsplit import unsplit_formulation
+from formulations.solvers.priced.programs import with_terms
 
 
 def build(graph: StagedGraph) -> UnsplitProgram:
@@ -29,6 +34,7 @@ def build(graph: StagedGraph) -> UnsplitProgram:
     for i, j in keys:
         targets[i].append(j)
         sources[j].append(i)
+    meets = operator.eq if graph.matches[1].exact else operator.le
 
     def write(costs: Floats) -> Any:
         import pyomo.environ as pyo
@@ -42,16 +48,17 @@ def build(graph: StagedGraph) -> UnsplitProgram:
         )
         model.target = pyo.Constraint(
             list(sources),
-            rule=lambda _, j: pyo.quicksum(a[i] * choose[i, j] for i in sources[j]) == b[j],
+            rule=lambda _, j: meets(pyo.quicksum(a[i] * choose[i, j] for i in sources[j]), b[j]),
         )
         return model
 
     def follow(chosen: np.ndarray) -> Flow:
         return flow_from_paths(pairs.paths(np.flatnonzero(chosen)), graph.initial[index[chosen, 0]])
 
-    relaxation = kantorovich.build(pairs)
+    costs = pairs.costs + graph.final_costs[index[:, 1]]
+    relaxation = with_terms(kantorovich.build(pairs), graph, end_rows(graph))
     return UnsplitProgram(
-        graph, pairs.costs, write, follow, relaxation, lambda dual: terminal_values(graph, dual)
+        graph, costs, write, follow, relaxation, lambda dual: terminal_values(graph, dual)
     )
 
 

@@ -16,10 +16,11 @@ import numpy as np
 from ddot_model.values import Floats
 from formulations.core.formulation import SolverFailed
 from formulations.core.run import Run
-from formulations.graph.flow import Flow, flow_cost, measures
+from formulations.graph.flow import Flow, measures
+from formulations.graph.priced.upper import side_loads, total_cost
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.dialects import HIGHS, dialect_of, doubtful_options
-from formulations.solvers.program import LinearProgram
+from formulations.solvers.priced.programs import TermProgram
 
 #: Sums of masses count as equal up to this, relative.
 MASS_TOLERANCE = 1e-11
@@ -57,7 +58,7 @@ class UnsplitProgram:
     costs: Floats
     write: Callable[[Floats], Any]
     follow: Callable[[np.ndarray], Flow]
-    relaxation: LinearProgram
+    relaxation: TermProgram
     terminal: Callable[[Floats], Floats | None]
     needed: Callable[[np.ndarray], np.ndarray] = lambda chosen: chosen
 
@@ -93,7 +94,7 @@ def search(program: UnsplitProgram, relaxed: float, run: Run) -> Search:
     for _ in range(3):
         if found.flow is None or run.should_stop():
             break
-        size = flow_cost(program.graph, found.flow)[1]
+        size = total_cost(program.graph, found.flow)[1]
         if size <= 10 * unit or program.costs.max() <= _cap(program.graph) * unit:
             break
         # The choice may have paid a capped cost, so the search is repeated in its unit.
@@ -136,7 +137,7 @@ def _search_in(program: UnsplitProgram, unit: float, run: Run) -> Search:
     scale = _OBJECTIVE / unit
     costs = np.minimum(program.costs, _cap(program.graph) * unit) * scale
     flow, bound, infeasible = _choose(program, costs, run)
-    value = math.nan if flow is None else flow_cost(program.graph, flow)[0]
+    value = math.nan if flow is None else total_cost(program.graph, flow)[0]
     if not math.isfinite(bound):
         return Search(value, flow, infeasible=infeasible)
     # Solvers scale large costs down to about 1,000, and apply their tolerances after that.
@@ -183,14 +184,13 @@ def _choose(program: UnsplitProgram, costs: Floats, run: Run) -> tuple[Flow | No
             break
         chosen = answer.primal[is_choice] > 0.5
         flow = program.follow(chosen)
-        first, *_, last = measures(program.graph, flow)
-        if _same(first, program.graph.initial) and _same(last, program.graph.target):
+        if _is_valid(program.graph, flow):
             return flow, bound, False
         if answer.status != "optimal" or run.should_stop():
             break
         # It meets the target only within the solver's tolerance: rule it out, and search on. If no
         # mass was left without an arc, choosing further arcs as well could not mend it.
-        complete = _same(last.sum(), program.graph.initial.sum())
+        complete = _same(flow[-1].masses.sum(), program.graph.initial.sum())
         chosen = program.needed(chosen) if complete else chosen
         changes = (
             1 - each if yes else each
@@ -199,6 +199,18 @@ def _choose(program: UnsplitProgram, costs: Floats, run: Run) -> tuple[Flow | No
         )
         model.rejected.add(pyo.quicksum(changes) >= 1)
     return None, bound, False
+
+
+def _is_valid(graph: StagedGraph, flow: Flow) -> bool:
+    """Whether all the initial mass arrives, within the target and the side constraints."""
+    first, *_, last = measures(graph, flow)
+    loads, sizes = side_loads(graph, flow)
+    return (
+        _same(first, graph.initial)
+        and _same(last.sum(), first.sum())
+        and bool((graph.ends[1].misses(last) <= MASS_TOLERANCE * graph.target).all())
+        and bool((loads <= graph.sides.bounds + MASS_TOLERANCE * sizes).all())
+    )
 
 
 def _same(got: Any, wanted: Any) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddot_model.errors import Unavailable
-from ddot_model.features import BASIC_FEATURES
+from ddot_model.features import Feature, features
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.marginals.simple import Points
 from ddot_model.values import Floats
@@ -21,6 +21,8 @@ from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.certificate import lower_bound, upper_bound
 from formulations.graph.pairs import pair_costs
+from formulations.graph.priced.lower import best_priced_bound
+from formulations.graph.priced.upper import pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.linear import common
 from formulations.linear.search import MASS_TOLERANCE, Search, UnsplitProgram, search
@@ -30,14 +32,19 @@ from formulations.solvers.linear import solve_linear
 
 _MOST_CHOICES = 300_000
 _COMFORTABLE_CHOICES = 3_000
+_DECLINED: dict[Feature, str] = {
+    "kl": "its program is linear, and a penalty (kl) is not",
+    "noise": "it follows each atom along one path, and noise spreads an atom over several",
+}
 
 
 @dataclass(frozen=True)
 class _Answer:
-    """The search, and what ddot finds itself: the relaxation's last values, or a witness."""
+    """The search, and what ddot finds itself: the relaxation's duals, or a witness."""
 
     search: Search = field(default_factory=Search)
     terminal: Floats | None = None
+    prices: Floats | None = None
     witness: str | None = None
 
 
@@ -46,11 +53,19 @@ def unsplit_formulation(
     quantity: str,
     program_of: Callable[[StagedGraph], UnsplitProgram],
     choices: Callable[[StagedGraph], float],
+    also: tuple[Feature, ...] = (),
 ) -> Formulation[UnsplitProgram, _Answer]:
+    """`also` are the features beyond the ends that it takes, or declines with its own reason."""
+
     def check(instance: Instance) -> None:
         problem = instance.problem
-        ends = (problem.initial, problem.target)
-        if not isinstance(problem, GraphProblem) and not all(isinstance(e, Points) for e in ends):
+        if reasons := [_DECLINED[each] for each in features(problem) if each in _DECLINED]:
+            raise Unavailable(reasons[0])
+        if not problem.matches[0].exact:
+            raise Unavailable("it moves each atom whole, and the initial marginal is only a limit")
+        if not isinstance(problem, GraphProblem) and not all(
+            isinstance(e, Points) for e in problem.marginals
+        ):
             raise Unavailable(
                 "it needs point marginals: a grid cuts a density into atoms, and atoms that may "
                 "not split seldom fit the target at all"
@@ -78,7 +93,7 @@ def unsplit_formulation(
         certify=_verified,
         too_costly=common.too_large(choices, _COMFORTABLE_CHOICES, "binary variables"),
         model=model,
-        supports=(*BASIC_FEATURES, "control-values"),
+        supports=(*common.ON_PAIRS, *also),
         in_theorem=True,
         splits_mass=False,
         optional=True,
@@ -89,9 +104,11 @@ def _solve(program: UnsplitProgram, run: Run) -> _Answer:
     if (witness := _atom_too_heavy(program.graph)) is not None:
         return _Answer(witness=witness)
     own = replace(run, solver="highs", solver_options={}, computations=Computations())
-    relaxed = solve_linear(program.relaxation, own)
+    relaxed = solve_linear(program.relaxation.minimum, own)
     terminal = None if relaxed.dual is None else program.terminal(relaxed.dual)
-    return _Answer(search(program, relaxed.value, run), terminal)
+    return _Answer(
+        search(program, relaxed.value, run), terminal, program.relaxation.prices(relaxed.dual)
+    )
 
 
 def _verified(instance: Instance, program: UnsplitProgram, answer: _Answer, run: Run) -> Outcome:
@@ -100,13 +117,19 @@ def _verified(instance: Instance, program: UnsplitProgram, answer: _Answer, run:
         return Outcome(witness=answer.witness)
     if found.infeasible:
         reason = "the solver's search finds no way to meet the target without splitting an atom"
+        reason += ", within the side constraints" * bool(graph.sides.kinds)
         return Outcome(witness=reason, rests_on_search=True)
-    lower = lower_bound(graph, answer.terminal)
+    if graph.classical:
+        lower = lower_bound(graph, answer.terminal)
+    else:
+        lower = best_priced_bound(graph, answer.terminal, answer.prices)
     if found.flow is None:
         result = Outcome(lower=lower.bound, warnings=("the search found no valid choice",))
-    else:
+    elif graph.classical:
         upper = upper_bound(graph, found.flow, lower.values)
         result = outcome(instance, found.value, lower, upper, None)
+    else:
+        result = outcome(instance, found.value, lower, pushed_bound(graph, found.flow, lower), None)
     if result.upper - result.lower <= run.tol * abs(result.lower) + result.allowance:
         return result
     if found.doubt is not None:
@@ -138,6 +161,8 @@ def _least_cost(program: UnsplitProgram) -> float:
 
 def _atom_too_heavy(graph: StagedGraph) -> str | None:
     """A reason, checked by ddot itself, why the target cannot be met without splitting."""
+    if not graph.has_pair_costs:
+        return None
     reachable = np.isfinite(pair_costs(graph, graph.sources))
     room = np.where(reachable, graph.target, 0.0).max(axis=1)
     too_heavy = graph.initial[graph.sources] > room * (1 + MASS_TOLERANCE)
@@ -148,6 +173,6 @@ def _atom_too_heavy(graph: StagedGraph) -> str | None:
             f"the atom of mass {graph.initial[node[0]]:.6g} at {graph.layers[0].describe(node)} "
             f"has to split: the heaviest target that it reaches has mass {room[row]:.6g}"
         )
-    if len(graph.sinks) > len(graph.sources):
+    if graph.matches[1].exact and len(graph.sinks) > len(graph.sources):
         return f"{len(graph.sources)} atoms cannot cover {len(graph.sinks)} without splitting"
     return None

@@ -1,11 +1,12 @@
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import pytest
 import sympy as sp
 
 import ddot
-from ddot.exact.proof import verified
+from ddot.exact.proof import solved, verified
 from ddot.exact.rational_graph import rational_graph
 from formulations.core.instance import Instance
 from tests import oracles
@@ -50,8 +51,8 @@ def test_a_control_grid_is_taken_exactly():
     [(1, 0, "does not take"), (0, 1, "Bellman inequality fails"), (0, -1, "the gap is")],
 )
 def test_a_solution_that_is_off_by_1e_30_is_no_proof(case, flow_change, value_change, message):
-    graph, proof = rational_graph(Instance.of(case("steel"))), ddot.prove(case("steel"))
-    flow, values, tiny = dict(proof.flow), dict(proof.values), Fraction(1, 10**30)
+    graph, tiny = rational_graph(Instance.of(case("steel"))), Fraction(1, 10**30)
+    flow, values = solved(graph)
     flow[next(iter(flow))] += flow_change * tiny
     values[0, 0] += value_change * tiny
     with pytest.raises(ArithmeticError, match=message):
@@ -110,3 +111,41 @@ def test_a_cost_that_jumps_on_a_node_is_the_same_in_both_arithmetics():
     assert ddot.solve(stairs, "flow-lp").value == pytest.approx(float(ddot.prove(stairs).value))
     with pytest.raises(ddot.Unavailable, match="the cost jumps at"):
         ddot.prove(problem.replace(cost="floor(10*abs(u) - 1e-20)"))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("spare-supply", Fraction(8600, 4100)),
+        ("partial", Fraction(11, 4)),
+        ("evacuation", Fraction(105, 32)),
+    ],
+)
+def test_limits_on_ends_and_arcs_give_the_reference_value_exactly(case, name, value):
+    assert ddot.prove(case(f"models/{name}")).value == value
+
+
+def test_a_free_end_on_a_grid_pays_its_terminal_cost_exactly():
+    problem = oracles.line(initial=ddot.Points([0]), target=None, terminal_cost="(1 - x)^2")
+    assert ddot.prove(problem, grid=4).value == 3 * Fraction(1, 3) ** 2
+
+
+def test_a_flow_above_a_capacity_is_no_proof(case):
+    problem = case("models/evacuation")
+    graph = rational_graph(Instance.of(problem))
+    unlimited = tuple(tuple(arc._replace(capacity=None) for arc in arcs) for arcs in graph.stages)
+    with pytest.raises(ArithmeticError, match="is not allowed"):
+        verified(graph, *solved(replace(graph, stages=unlimited)))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("models/unbalanced", "logarithms"),
+        ("models/risk", "a mean"),
+        ("noise/slippery", "outcomes"),
+    ],
+)
+def test_what_is_no_rational_network_is_refused_with_the_reason(case, name, message):
+    with pytest.raises(ddot.Unavailable, match=message):
+        ddot.prove(case(name))

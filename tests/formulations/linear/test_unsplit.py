@@ -58,3 +58,43 @@ def test_a_choice_that_misses_the_target_is_never_an_upper_bound(case, monkeypat
 def test_densities_are_refused_with_the_reason(case, name):
     with pytest.raises(ddot.Unavailable, match="needs point marginals"):
         ddot.solve(case("sine-drift"), name)
+
+
+SHOPS = {
+    "arcs": [("A", "near", 1), ("A", "far", 5), ("B", "near", 1), ("B", "far", 3)],
+    "steps": 1,
+    "initial": {"A": 2, "B": 2},
+}
+
+
+@pytest.mark.parametrize("name", ["monge", "feedback"])
+@pytest.mark.parametrize(
+    ("end", "total"),
+    [
+        ({"terminal_cost": {"near": 3}}, 2 * 4 + 2 * 3),
+        # Half of B would fit beside A, if it could split.
+        ({"target": ddot.Matched({"near": 3, "far": 4}, "at-most")}, 2 * 1 + 2 * 3),
+    ],
+    ids=["free", "at-most"],
+)
+def test_atoms_stay_whole_at_an_end_that_is_not_exact(name, end, total):
+    solution = ddot.solve(ddot.GraphProblem(**SHOPS, **end), name)
+    assert (solution.status, solution.value) == ("optimal", pytest.approx(total / 4))
+
+
+def test_a_feedback_leaves_an_arc_unused_that_cannot_take_the_whole_atom():
+    problem = ddot.GraphProblem(
+        arcs=[("A", "B", 1, 3), ("A", "B", 2, 4), ("A", "B", 7)], steps=1, initial={"A": 4}
+    )
+    solution = ddot.solve(problem, "feedback")
+    assert (solution.status, solution.value) == ("optimal", pytest.approx(2))
+    assert solution.diagnostics["certified_lower"] == pytest.approx((3 * 1 + 2) / 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [("models/partial", "only a limit"), ("models/unbalanced", "kl"), ("noise/slippery", "noise")],
+)
+def test_what_a_feedback_cannot_take_is_refused_with_the_reason(case, name, reason):
+    with pytest.raises(ddot.Unavailable, match=reason):
+        ddot.solve(case(name), "feedback")
