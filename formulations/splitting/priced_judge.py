@@ -1,9 +1,10 @@
 """The bounds of an iterate on a graph that is not classical."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
-from formulations.core.formulation import agree
+from formulations.core.formulation import SolverFailed, agree
 from formulations.core.run import Run
 from formulations.graph.certificate import UpperBound
 from formulations.graph.priced.lower import best_priced_bound, dual_objective
@@ -24,7 +25,7 @@ class PricedJudge(Judge[Proximal]):
 
     def __init__(self, graph: StagedGraph, run: Run) -> None:
         super().__init__(graph, run.tol, best_priced_bound(graph, None, None))
-        self._run, self._due, self._has_flow = replace(run, solver_options={}), _FIRST_REPAIR, False
+        self._run, self._due, self._asked = replace(run, solver_options={}), _FIRST_REPAIR, False
 
     def objective(self, method: Proximal) -> float:
         first, *_, last = self.graph.by_layer(method.values)
@@ -40,9 +41,10 @@ class PricedJudge(Judge[Proximal]):
         near = agree((method.cost, self.lower.bound), _NEAR * run.tol, 0.0)
         if upper.bound == math.inf and (last or overdue or near):
             upper, self._due = self._repaired(upper), max(self._due, 4 * done * overdue)
-            if overdue and not self._has_flow and min(upper.bound, self.bounds[1]) == math.inf:
-                self._has_flow = any_flow(graph, replace(run, max_iterations=None)) is not None
-                self.hopeless = not self._has_flow
+            if overdue and not self._asked and min(upper.bound, self.bounds[1]) == math.inf:
+                self._asked = True
+                with suppress(SolverFailed):  # which says nothing either way
+                    self.hopeless = any_flow(graph, replace(run, max_iterations=None)) is None
         if upper.bound < self.bounds[1]:
             self.upper = upper
 

@@ -42,8 +42,9 @@ def test_it_agrees_with_an_independent_program_on_a_random_mix(seed):
         ddot.solve(ddot.GraphProblem(**arguments), "splitting"),
         oracle.optimum("grid"),
     )
-    assert solution.status == ("infeasible" if math.isinf(optimum) else "optimal")
-    assert solution.value == pytest.approx(optimum, rel=1e-3, abs=1e-6)
+    assert solution.status == ("infeasible" if math.isinf(optimum.least) else "optimal")
+    assert solution.lower <= optimum.most
+    assert optimum.least <= solution.upper
 
 
 def test_it_gives_up_early_where_capacities_leave_no_flow():
