@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ddot.exact.rational_nodes import Point, exact_axes, exact_points, rational_ends
+from ddot.exact.rational_nodes import Point, evenly_spaced, exact_points, rational_ends
 from ddot_model.errors import Unavailable
 from ddot_model.features import Feature, features
 from ddot_model.graph_problem import GraphProblem
@@ -135,8 +134,19 @@ def _exact_controls(
     system = problem.system
     if moves is None:
         lattice = control_lattice(problem, instance.grid)
-        nodes = list(product(*exact_axes(lattice)))
-        return lambda x, y, u: [_bound(system.u, nodes[int(lattice.nearest(u))])]
+        sides = zip(system.u, lattice.box.tolist(), lattice.shape, strict=True)
+        axes = [
+            [*map(rational, problem.control_values.get(name, ()))]
+            or evenly_spaced(low, high, count)
+            for name, (low, high), count in sides
+        ]
+        floats = [np.array(each, float) for each in axes]
+
+        def nearest(x: _Values, y: Point, u: Floats) -> list[_Values]:
+            places = (np.abs(each - own).argmin() for each, own in zip(floats, u, strict=True))
+            return [_bound(system.u, tuple(map(list.__getitem__, axes, places)))]
+
+        return nearest
     if not isinstance(actuation := moves[k], Actuation):
         return lambda x, y, u: [
             _bound(system.u, tuple(Fraction(each).limit_denominator(_DENOMINATOR) for each in step))
@@ -148,8 +158,8 @@ def _exact_controls(
         ends = x | {system.k: sp.Integer(k)} | _bound(actuation.y, y)
         found = [[each.xreplace(ends) for each in branch] for branch in branches]
         found = [each for each in found if all(value.is_real for value in each)]
-        nearest = min(found, key=lambda each: np.abs(np.array(each, float) - u).max())
-        return [dict(zip(system.u, nearest, strict=True))]
+        best = min(found, key=lambda each: np.abs(np.array(each, float) - u).max())
+        return [dict(zip(system.u, best, strict=True))]
 
     return solved
 

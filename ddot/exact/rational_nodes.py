@@ -60,17 +60,19 @@ def rational_ends(
     return scaled[0], scaled[1], mass
 
 
-def exact_axes(lattice: Lattice) -> list[list[Fraction]]:
-    sides = [map(rational, side) for side in lattice.box.tolist()]
-    return [
-        [low + (high - low) * i / (count - 1) for i in range(count)]
-        for (low, high), count in zip(sides, lattice.shape, strict=True)
-    ]
+def evenly_spaced(lower: float, upper: float, count: int) -> list[Fraction]:
+    low, high = rational(lower), rational(upper)
+    return [low + (high - low) * i / (count - 1) for i in range(count)]
+
+
+def _axes(lattice: Lattice) -> list[list[Fraction]]:
+    sides = zip(lattice.box.tolist(), lattice.shape, strict=True)
+    return [evenly_spaced(low, high, count) for (low, high), count in sides]
 
 
 def exact_points(layer: Layer) -> list[Point]:
     if layer.lattice is not None:
-        return list(product(*exact_axes(layer.lattice)))
+        return list(product(*_axes(layer.lattice)))
     return [tuple(map(rational, row)) for row in layer.points.tolist()]
 
 
@@ -87,9 +89,7 @@ def _masses(marginal: Marginal, layer: Layer) -> list[Fraction]:
         return [totals[tuple(point)] for point in layer.points.tolist()]
     if isinstance(marginal, Uniform) and layer.lattice is not None:
         shares = []
-        for nodes, *side in zip(
-            exact_axes(layer.lattice), marginal.lower, marginal.upper, strict=True
-        ):
+        for nodes, *side in zip(_axes(layer.lattice), marginal.lower, marginal.upper, strict=True):
             low, high = (rational(float(end)) for end in side)
             edges = [nodes[0], *((a + b) / 2 for a, b in pairwise(nodes)), nodes[-1]]
             cut = [min(max(edge, low), high) for edge in edges]

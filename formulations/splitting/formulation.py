@@ -21,6 +21,7 @@ from formulations.graph.priced.upper import pushed_bound
 from formulations.graph.staged import StagedGraph
 from formulations.results.grid_outcome import outcome
 from formulations.runtime.memory import require_memory
+from formulations.solvers.priced.columns import is_a_sweep
 from formulations.splitting.chambolle_pock import ChambollePock
 from formulations.splitting.iteration import Answer, ClassicalJudge, Method, iterate
 from formulations.splitting.priced_judge import PricedJudge
@@ -33,6 +34,10 @@ from formulations.splitting.steps import SETTINGS, chosen_steps
 _MOST_ITERATIONS = {"restarted": 50_000, "chambolle-pock": 1_000_000}
 #: A default `compare` leaves it out above this many arcs, with each node counted as many arcs.
 _COMFORTABLE_ARCS, _ARCS_PER_NODE = 30_000_000, 150
+#: The general iteration is this much slower, and so again is a sweep that must list the moves.
+_WITH_TERMS = 6
+#: A node counts 4 times as much there, and this many times if noise works against a target.
+_AGAINST_NOISE = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +49,14 @@ class Program:
 
 
 def too_costly(instance: Instance) -> str | None:
-    arcs, nodes = instance.graph.size, int(instance.graph.offsets[-1])
-    if arcs + _ARCS_PER_NODE * nodes <= _COMFORTABLE_ARCS:
+    graph = instance.graph
+    arcs, nodes = graph.size, int(graph.offsets[-1])
+    per_arc, per_node = 1, _ARCS_PER_NODE
+    if not graph.classical:
+        listed = graph.random or any(rows.on_moves for rows in graph.sides.kinds)
+        per_arc = _WITH_TERMS * (_WITH_TERMS if listed else 1)
+        per_node *= _WITH_TERMS * (_AGAINST_NOISE if graph.random and not is_a_sweep(graph) else 4)
+    if per_arc * arcs + per_node * nodes <= _COMFORTABLE_ARCS:
         return None
     return f"it would take long ({arcs:,} arcs, {nodes:,} nodes)"
 

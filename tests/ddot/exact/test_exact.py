@@ -149,3 +149,9 @@ def test_a_flow_above_a_capacity_is_no_proof(case):
 def test_what_is_no_rational_network_is_refused_with_the_reason(case, name, message):
     with pytest.raises(ddot.Unavailable, match=message):
         ddot.prove(case(name))
+
+
+def test_listed_controls_are_taken_exactly_however_they_are_spaced():
+    ends = {"initial": ddot.Points([0]), "target": ddot.Points([0.3])}
+    problem = oracles.line(controls={"u": {0, 0.1, 0.2, 1}}, **ends)
+    assert ddot.prove(problem, grid=11).value == Fraction(5, 100)

@@ -86,6 +86,15 @@ ON_GRIDS = {
         "target": ddot.Matched(ddot.Density("exp(-q*(x - 1)^2)"), "at-most", mass=1.3),
         "parameters": {"a": 0.31, "q": 2.57, "m": -0.61},
     },
+    "noise in the cost": {
+        "controls": {"u": {-1, 0, 1}},
+        "dynamics": {"x": "max(-2, min(2, x + u + w))"},
+        "cost": "u^2 + q*max(0, w - x)",
+        "terminal_cost": "a*(x - 1)^2",
+        "noise": {"w": ddot.Points([-1, 0, 1], [1, 4, 2])},
+        "target": None,
+        "grid": 5,
+    },
     "differential equation": {"dynamics": None, "ode": {"x": "a*x + u"}, "time_step": 0.5},
     "arcs of two steps": {
         "states": {"x": (-2, 2), "v": (-3, 3)},
