@@ -33,12 +33,13 @@ _MISFIT = 0.2
 class Legs(NamedTuple):
     """`states` (legs, steps + 1, n) and `controls` (legs, steps, m), from the stage `time` on.
 
-    Where noise decides the last state, it is left out.
+    If `aimed`, noise decides the end, and the last state is where the noise's mean would take it.
     """
 
     time: int
     states: Floats
     controls: Floats
+    aimed: bool = False
 
 
 def leg_slopes(
@@ -49,7 +50,7 @@ def leg_slopes(
     The costates are left out unless the legs are `exact` trajectories. With `free_end` the last
     state is chosen too.
     """
-    problem, columns, (time, states, controls) = model.problem, model.columns, legs
+    problem, columns, (time, states, controls, aimed) = model.problem, model.columns, legs
     count, steps, _ = controls.shape
     steered = exact and bool((model.steering & ~model.barred).any())
     costates = np.zeros((2, count, steps, states.shape[2]))
@@ -72,7 +73,7 @@ def leg_slopes(
     for step in range(steps):
         for noise, chance in zip(*model.noise, strict=True):
             add(model.step, step, chance * np.concatenate([costates[:, :, step], ones], -1), noise)
-    for step in range(min(states.shape[1], steps + (time + steps == problem.steps))):
+    for step in range(steps + (time + steps == problem.steps and not aimed)):
         for formulas, price in _charges(model, prices, time + step):
             add(formulas, step, price * ones)
     if steered:
@@ -95,7 +96,7 @@ def _sizes(rows: Floats) -> Floats:
 
 
 def _lands(model: Model, legs: Legs) -> Mask:
-    system, (time, states, controls) = model.problem.system, legs
+    system, (time, states, controls, _) = model.problem.system, legs
     misses = [
         system.difference(system.step(time + step, states[:, step], u), states[:, step + 1])
         for step, u in enumerate(controls.swapaxes(0, 1))
@@ -122,15 +123,17 @@ def _conditions(model: Model, legs: Legs, prices: Floats, free_end: bool) -> tup
 
     Each variable counts in units of its size. One more step stands for the last state.
     """
-    (time, states, controls), n = legs, legs.states.shape[2]
+    (time, states, controls, _), n = legs, legs.states.shape[2]
     count, steps, m = controls.shape
     sizes = np.append(_sizes(states), _sizes(controls))
     slopes, doubts = np.zeros((2, count, steps + 1, n + 1, n + m))
     held = np.ones((count, steps + 1, n + m), dtype=bool)
     for step in range(steps + free_end):
         k, x, u = time + step, states[:, step], controls[:, min(step, steps - 1)]
-        if step < steps:
-            slopes[:, step], doubts[:, step] = model.step.by_variables(k, x, u, sizes)
+        for noise, chance in zip(*model.noise, strict=True) if step < steps else ():
+            found = model.step.by_variables(k, x, u, sizes, noise)
+            slopes[:, step] += chance * found.values
+            doubts[:, step] += chance * found.doubts
         held[:, step] = _held(model, k, x, u, sizes)
         for formulas, price in _charges(model, prices, k):
             found = formulas.by_variables(k, x, u, sizes)

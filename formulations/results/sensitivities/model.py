@@ -77,13 +77,18 @@ class Model:
         return rows, reduce(np.multiply.outer, weights).ravel()
 
     def beyond_the_noise_rule(self) -> Mask:
-        """The parameters of those terms of the cost whose mean `noise` does not give exactly."""
+        """The parameters that need a mean of the cost which `noise` does not give exactly."""
         laws = {w: law for w, law in self.problem.noise.items() if not isinstance(law, Points)}
         others = [w for w, law in laws.items() if not isinstance(law, Gaussian)]
         terms = sp.Add.make_args(self.step.written[-1])
-        return self.columns.within(
-            *(each for each in terms if not has_degree([each], laws, 3) or each.has(*others))
-        )
+        rough = [each for each in terms if not has_degree([each], laws, 3) or each.has(*others)]
+        steered = any(each.has(*self.problem.controls) for each in rough)
+        return self.columns.within(*rough) | (self.steering & steered)
+
+    def with_the_noise(self) -> Mask:
+        """The parameters that share a term of the dynamics with the noise."""
+        terms = (term for each in self.step.written[:-1] for term in sp.Add.make_args(each))
+        return self.columns.within(*(each for each in terms if each.has(*self.problem.noise)))
 
     def bound_slopes(self) -> Floats:
         """Limits by columns: the derivative of each bound; NaN at a kink."""
@@ -105,7 +110,7 @@ class NoDerivative(Exception):
 def _rule(law: Marginal) -> tuple[Floats, Floats]:
     """Exact for points, and for a Gaussian up to the third degree. Any other gets its mean."""
     if isinstance(law, Points):
-        return law.points[:, 0], law.weights
+        return law.points[law.weights > 0, 0], law.weights[law.weights > 0]
     if isinstance(law, Gaussian):
         return law.mean + np.sqrt(law.covariance[0]) * [-1, 1], np.full(2, 0.5)
     return np.array([noise_mean(law)]), np.ones(1)

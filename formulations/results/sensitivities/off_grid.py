@@ -46,6 +46,9 @@ def _of_feedback(model: Model, transport: Transport, prices: Floats) -> Mean:
     measures, gains = transport.measures(), transport.gains()
     assert law is not None and measures is not None and gains is not None
     (controls, noises), system = law, problem.system
+    z = [*problem.states, *problem.controls, *problem.noise]
+    if not has_degree([each.quantity for each in problem.limits], z, 2):
+        raise NoDerivative  # the feedback is then the best of a restricted kind only
     if problem.noise or problem.entropy or transport.controller() is None:
         parts = [
             _of_stage(model, transport, k, prices, *_sigma_points(measures[k], *own))
@@ -62,7 +65,7 @@ def _of_feedback(model: Model, transport: Transport, prices: Floats) -> Mean:
         found = leg_slopes(model, legs, prices, True, problem.target is None)
         mean = Mean.of(found, np.full(len(x), 1 / len(x)))
     # A parameter that is 0 may hide a term of higher degree, whose mean the points do not give.
-    z, (*f, L) = [*problem.states, *problem.controls, *problem.noise], model.step.written
+    *f, L = model.step.written
     others = [L, *model.terminal.written, *(each.expected for each in problem.constraints)]
     curved = [each for each in f if not has_degree([each], z, 1)]
     curved += [each for each in others if not has_degree([each], z, 2)]
@@ -90,7 +93,7 @@ def _of_stage(
         transport.value_functions(),
         np.full(len(x), 1 / len(x)),
     )
-    found = leg_slopes(model, Legs(k, x[:, None], u[:, None]), prices, exact=False)
+    found = leg_slopes(model, Legs(k, x[:, None], u[:, None], aimed=True), prices, exact=False)
     mean = Mean.of(found, weights)
     for noise, chance in zip(*model.noise, strict=True):
         y = model.step.evaluate(k, x, u, noise)[:, :-1]

@@ -33,15 +33,15 @@ def on_grid(model: Model, transport: GridTransport, gap: float) -> Mean:
         for column in np.flatnonzero(shaping & ~model.barred):
             mean = mean.plus(_through_weights(model, transport, side, int(column)))
     mean.doubts[_moved_by_a_search(model, graph, prices) | model.beyond_the_noise_rule()] = np.inf
-    mean.doubts[model.steering & (not _is_exact(model, graph))] = np.inf
+    mean.doubts[model.with_the_noise() if _is_exact(graph) else model.steering] = np.inf
     if searched:
         _add_ties(model, transport, flow, slopes.values, factors @ np.nan_to_num(bounds), mean)
     return mean
 
 
-def _is_exact(model: Model, graph: StagedGraph) -> bool:
-    """Whether the controls follow the dynamics' parameters, so that each move keeps its head."""
-    return graph.moves is not None and not (model.problem.noise or graph.entropy)
+def _is_exact(graph: StagedGraph) -> bool:
+    """Whether the controls follow the dynamics' parameters, so that each move keeps its aim."""
+    return graph.moves is not None and not graph.entropy
 
 
 def _limit_factors(model: Model, graph: StagedGraph) -> Floats:
@@ -64,11 +64,13 @@ def _move_slopes(
         return Slopes(*np.zeros((2, 0, len(model.columns))))
     x, u, moves = graph.layers[k].points[tails], stage.controls(tails, aims), graph.moves
     path = x[:, None] if moves is None or stage.steps == 1 else moves[k].path(time, x, u)
-    if not stage.random:
+    exact = _is_exact(graph)
+    if not model.problem.noise:
         states = np.concatenate([path, graph.layers[k + 1].points[stage.heads(aims), None]], 1)
         legs = Legs(time, states, u.reshape(len(x), stage.steps, -1))
-        return leg_slopes(model, legs, prices, _is_exact(model, graph))
-    found = leg_slopes(model, Legs(time, path, u[:, None]), prices, exact=False)
+        return leg_slopes(model, legs, prices, exact)
+    states = np.stack([x, model.problem.system.step(time, x, u)], axis=1)
+    found = leg_slopes(model, Legs(time, states, u[:, None], aimed=True), prices, exact)
     if k < graph.steps - 1:
         return found
     y, landings = graph.layers[-1].points, stage.landings(aims)

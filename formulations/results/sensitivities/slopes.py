@@ -100,11 +100,13 @@ class Formulas:
             values[name] = own if isinstance(given, tuple) else own[0]
         return used, _differences(self.evaluate(k, x, u, noise, values), columns.steps[used])
 
-    def by_variables(self, k: int, x: Floats, u: Floats, sizes: Floats) -> Slopes:
+    def by_variables(
+        self, k: int, x: Floats, u: Floats, sizes: Floats, noise: Floats | None = None
+    ) -> Slopes:
         """The slopes by the states and then the controls, which have these sizes."""
         nudged = np.hstack([x, u]) + _nudges(STEP * sizes)[:, None]
         states, controls = np.split(nudged, [x.shape[1]], -1)
-        return _differences(self.evaluate(k, states, controls), STEP * sizes)
+        return _differences(self.evaluate(k, states, controls, noise), STEP * sizes)
 
     def _used(self, columns: Columns, k: int) -> Indices:
         problem = self._problem

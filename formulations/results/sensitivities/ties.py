@@ -60,6 +60,9 @@ class Changes:
         self._floors, self._limits = (each / _UNIT for each in _row_bounds(graph, flow))
         # An interior-point method leaves a trace on every move. Those that are not tight stay.
         least = np.where(masses > _TRACE, -masses / _UNIT, 0.0)
+        # A change has to begin somewhere: at a start that may vary, or where mass has a choice.
+        forks = (part.masses @ (np.bincount(part.tails)[part.tails] > 1) for part in flow)
+        self._alone = graph.matches[0].kind != "at-most" and sum(forks) <= _TRACE
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.addRows(rows.shape[0], self._floors, self._limits, 0, *_NO_ENTRIES)
@@ -70,7 +73,7 @@ class Changes:
     def range_of(self, slopes: Floats) -> tuple[float, float]:
         """How far the sum of slopes times masses can fall and rise, at no higher cost."""
         unit = float(np.abs(slopes).max())
-        if not unit:
+        if not unit or self._alone:
             return 0.0, 0.0
         self._limit(np.array([len(self._limits) - 1]), np.zeros(1))
         return self._least(slopes / unit) * unit * _UNIT, -self._least(
@@ -95,9 +98,12 @@ class Changes:
         """NaN if the solver finds no optimum."""
         highs, count = self._highs, len(objective)
         highs.changeColsCost(count, np.arange(count, dtype=np.int32), objective)
-        in_new_thread(highs.run, lambda: False, lambda: None)
-        solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return float(highs.getObjectiveValue()) if solved else np.nan
+        for _ in range(2):  # the last basis can be a poor start
+            in_new_thread(highs.run, lambda: False, lambda: None)
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                return float(highs.getObjectiveValue())
+            highs.clearSolver()
+        return np.nan
 
 
 _NO_ENTRIES = np.zeros(1, np.int32), np.empty(0, np.int32), np.empty(0)

@@ -95,6 +95,14 @@ ON_GRIDS = {
         "target": None,
         "grid": 5,
     },
+    "added noise": {
+        "states": {"x": FREE},
+        "noise": {"w": ddot.Gaussian(0.1, 0.09)},
+        "dynamics": {"x": "x + a*sin(x) + u + w"},
+        "terminal_cost": "q*(x - 1)^2",
+        "target": None,
+        "grid": ddot.Grid(states=21, bounds=[(-3, 3)]),
+    },
     "differential equation": {"dynamics": None, "ode": {"x": "a*x + u"}, "time_step": 0.5},
     "arcs of two steps": {
         "states": {"x": (-2, 2), "v": (-3, 3)},
@@ -166,6 +174,7 @@ def test_a_tie_between_two_ways_is_a_kink():
     assert ddot.solve(problem, "flow-lp").sensitivities == {"q": None, "r": pytest.approx(2)}
 
 
+@slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -173,8 +182,13 @@ def test_a_tie_between_two_ways_is_a_kink():
         {"cost": "u^2 + q*x^2 + piecewise(x > a, 1, 0)", "dynamics": {"x": "x + u"}},
         {"cost": "u^2 + q*x^2 + 9*abs(x + 0.31 - a)", "dynamics": {"x": "x + u"}},
         {"controls": {"u": {"values": [-1, -0.5, 0, 0.5, 1]}}, "target": None},
+        {
+            "dynamics": {"x": "x + u + a*w"},
+            "noise": {"w": ddot.Points([-1, 1])},
+            "target": None,
+        },
     ],
-    ids=["forbidden", "jump", "kink", "rounded"],
+    ids=["forbidden", "jump", "kink", "rounded", "noise"],
 )
 def test_a_parameter_without_a_derivative_gets_none_and_leaves_the_others(changes):
     problem = line(**changes)
@@ -183,6 +197,21 @@ def test_a_parameter_without_a_derivative_gets_none_and_leaves_the_others(change
         ddot.solve(problem.replace(parameters={"q": 0.57 + h}), "flow-lp").value for h in (0, 1e-5)
     ]
     assert found == {"a": None, "q": pytest.approx((values[1] - values[0]) / 1e-5, rel=1e-4)}
+
+
+@slow
+def test_a_bound_that_just_stops_binding_is_a_kink():
+    """Mass pays 2 to go round x = 0 and none to stay, so the value is 2 max(0, 1 - b)."""
+    problem = line(
+        dynamics={"x": "x + u"},
+        cost="u^2",
+        constraints=[{"expected": "abs(x) < 0.5", "at_most": "b", "stages": [1]}],
+        parameters={"b": 1},
+        **{"initial": ddot.Points([0]), "target": ddot.Points([0]), "steps": 2, "grid": 5},
+    )
+    assert ddot.solve(problem, "flow-lp").sensitivities == {"b": None}
+    binding = problem.replace(parameters={"b": 0.4})
+    assert ddot.solve(binding, "flow-lp").sensitivities == {"b": pytest.approx(-2)}
 
 
 def test_a_move_at_a_control_bound_leaves_the_dynamics_without_a_derivative():

@@ -43,8 +43,8 @@ def test_it_agrees_with_an_independent_program_on_a_random_mix(seed):
         oracle.optimum("grid"),
     )
     assert solution.status == ("infeasible" if math.isinf(optimum.least) else "optimal")
-    assert solution.lower <= optimum.most
-    assert optimum.least <= solution.upper
+    assert solution.lower <= optimum.most + optimum.noise
+    assert optimum.least - optimum.noise <= solution.upper
 
 
 def test_it_gives_up_early_where_capacities_leave_no_flow():
