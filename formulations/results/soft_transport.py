@@ -70,7 +70,7 @@ class SoftTransport(Transport):
         return cls(instance, tuple(values), arrays["prices"], arrays["first"])
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: each for key, each in vars(self).items() if not key.startswith("_")}
+        return {key: each for key, each in vars(self).items() if key != "listed" and key[0] != "_"}
 
     def nodes(self) -> tuple[Floats | tuple[str, ...], ...]:
         layers = self.instance.graph.layers
@@ -83,12 +83,12 @@ class SoftTransport(Transport):
         return tuple(read_only(self._sweeps.masses(each)) for each in self._potentials)
 
     def flows(self) -> tuple[sparse.csr_array, ...]:
-        return self._listed.flows()
+        return self.listed.flows()
 
     def coupling(self) -> sparse.csr_array:
         pairs = float(len(self.first)) * max(map(len, self.values))
         require_memory(40 * pairs, f"a coupling of {pairs:,.0f} pairs", "use a smaller grid")
-        return self._listed.coupling()
+        return self.listed.coupling()
 
     def prices(self) -> dict[str, Any]:
         problem, graph, moved = self.instance.problem, self.instance.graph, float(self.first.sum())
@@ -162,5 +162,6 @@ class SoftTransport(Transport):
         return self._sweeps.forward(self.values, self.first)
 
     @cached_property
-    def _listed(self) -> GridTransport:
+    def listed(self) -> GridTransport:
+        """The same with the mass of every move written out."""
         return self._with(self._sweeps.flow(self.values, self.first))

@@ -13,9 +13,12 @@ from formulations.results.grid_transport import GridTransport
 from formulations.results.sensitivities.model import Model, NoDerivative
 from formulations.results.sensitivities.off_grid import off_grid
 from formulations.results.sensitivities.slopes import SMALL, Columns
+from formulations.results.soft_transport import SoftTransport
 
 #: A derivative is given if its doubt is at most this share of the size of its terms.
 _DOUBT = 1e-2
+#: With an entropy every move carries mass, and more than these take too long to list.
+_MOST_SOFT_MOVES = 200_000
 
 
 def sensitivities(problem: Problem, transport: Transport | None, gap: float) -> dict[str, Any]:
@@ -41,6 +44,8 @@ def sensitivities(problem: Problem, transport: Transport | None, gap: float) -> 
 def _derivatives(model: Model, transport: Transport, gap: float) -> Floats:
     if model.barred.all():
         raise NoDerivative
+    if isinstance(transport, SoftTransport) and transport.instance.graph.size <= _MOST_SOFT_MOVES:
+        transport = transport.listed
     if isinstance(transport, GridTransport):
         from formulations.results.sensitivities.on_grid import on_grid
 

@@ -59,6 +59,7 @@ def assert_like_differences(problem, formulation="flow-lp", step=1e-5, rel=1e-4,
         assert found[name] == pytest.approx(slope, rel=rel, abs=1e-7), name
 
 
+@slow
 def test_the_papers_example_has_its_reference_sensitivity_also_after_saving(case, tmp_path):
     ddot.solve(case("sine-drift"), "bellman-equation").save(tmp_path / "saved.npz")
     found = ddot.load_result(tmp_path / "saved.npz").to_dict()["sensitivities"]
@@ -125,6 +126,12 @@ def test_sensitivities_on_a_grid_are_central_differences(name):
 @slow
 def test_sensitivities_of_a_linear_feedback_are_central_differences():
     assert_like_differences(cart(), "gaussian-closed-form")
+
+
+@slow
+def test_a_bridge_has_the_sensitivity_to_its_cost():
+    problem = line(entropy=0.1, dynamics={"x": "x + u"}, parameters={"q": 0.57})
+    assert_like_differences(problem, "sinkhorn", step=1e-3, tol=1e-8)
 
 
 NOISY = {
@@ -222,5 +229,6 @@ def test_a_move_at_a_control_bound_leaves_the_dynamics_without_a_derivative():
 
 @slow
 def test_a_result_that_is_far_from_optimal_has_no_sensitivities():
-    early = ddot.solve(line(), "splitting", max_iterations=2)
+    early = ddot.solve(line(max_density=0.9), "splitting", max_iterations=2)
+    assert early.status == "inaccurate"
     assert early.sensitivities == {"a": None, "q": None}
