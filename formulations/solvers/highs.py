@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -107,8 +108,17 @@ class Session:
     def solve(self, run: Run) -> LinearAnswer:
         # HiGHS counts its time limit from the first solve; the run's own stop takes its place.
         _set(self._highs, {**_LINEAR, **run.solver_options})
-        _run(self._highs, run)
-        return _answer(self._highs)
+        with suppress(SolverFailed):
+            _run(self._highs, run)
+            return _answer(self._highs)
+        # Noise can make the last basis nearly singular. The interior-point method needs none.
+        self._highs.clearSolver()
+        _set(self._highs, {"solver": "ipm", **run.solver_options})
+        try:
+            _run(self._highs, run)
+            return _answer(self._highs)
+        finally:
+            _set(self._highs, {"solver": "choose"})
 
 
 def _solve(matrices: Matrices, run: Run) -> tuple[LinearAnswer, float]:
