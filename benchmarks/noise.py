@@ -78,5 +78,5 @@ def rows(quick: bool) -> Iterator[Row]:
         "the solve as fast as QuantEcon's `backward_induction`",
         f"{solve:.2g} s against {their_solve:.2g} s; with building and certifying, {whole:.2g} s "
         f"against {their_whole:.2g} s{'' if agree else '; the values differ'}",
-        agree and solve <= their_solve,
+        bool(agree and solve <= their_solve),
     )

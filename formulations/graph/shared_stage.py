@@ -17,7 +17,15 @@ import scipy.sparse as sparse
 from ddot_model.problem import Problem
 from ddot_model.system import System
 from ddot_model.values import Floats, Indices
-from formulations.graph.kernels.outcomes import least_into, means, relax_means, rows_of, scatter
+from formulations.graph.kernels.outcomes import (
+    best_moves,
+    distinct_rows,
+    least_into,
+    lowered_means,
+    means,
+    rows_of,
+    scatter,
+)
 from formulations.graph.landing import OUTCOMES_AT_ONCE, landings
 from formulations.graph.lattice import Lattice
 from formulations.graph.layer import Layer
@@ -39,8 +47,10 @@ class SharedStage(ListedStage):
         return means(*self._rows, self._checked(aims), np.array(after, np.float64))
 
     def sweep_means(self, after: Floats, rounding: float) -> tuple[Floats, Indices]:
-        values, errors = np.array(after, np.float64), float(rounding * self.random)
-        return relax_means(*self._rows, self._firsts, self.listed.costs, values, errors)
+        distinct, rows = self._distinct
+        errors = float(rounding * self.random)
+        later = lowered_means(*rows_of(distinct), np.array(after, np.float64), errors)
+        return best_moves(self._firsts, self.listed.costs, rows, later)
 
     def arrivals(self, aims: Indices, masses: Floats) -> Floats:
         return scatter(*self._rows, self._checked(aims), np.array(masses, np.float64), self._width)
@@ -54,8 +64,13 @@ class SharedStage(ListedStage):
         return rows_of(self.outcomes)
 
     @cached_property
-    def _firsts(self) -> Indices:
-        return np.searchsorted(self.listed.tails, np.arange(self.shape[0] + 1))
+    def _distinct(self) -> tuple[sparse.csr_array, np.ndarray]:
+        assert self.outcomes is not None
+        return distinct_rows(self.outcomes)
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        return np.searchsorted(self.listed.tails, np.arange(self.shape[0] + 1)).view(np.uint64)
 
     @property
     def _width(self) -> int:

@@ -36,11 +36,17 @@ def backward(stages: Sequence[Stage], terminal: Floats, round_down: bool = False
     for stage in reversed(stages):
         least, heads = stage.sweep_means(values[-1], _EPSILON * round_down)
         if round_down:
-            exact = np.isinf(least) | (least == 0)
-            least = np.where(exact, least, np.nextafter(least, -np.inf))
+            least = _below(least)
         values.append(least)
         choices.append(heads)
     return Sweep(tuple(reversed(values)), tuple(reversed(choices)))
+
+
+def _below(values: Floats) -> Floats:
+    """The next float down, as `nextafter` gives it but several times faster. 0 and inf stay."""
+    rounded = np.isfinite(values) & (values != 0)
+    steps = rounded * (1 - 2 * (values > 0).view(np.int8))
+    return (np.asarray(values, np.float64).view(np.int64) + steps).view(np.float64)
 
 
 def forward(stages: Sequence[Stage], start: Floats) -> Sweep:

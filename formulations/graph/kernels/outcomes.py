@@ -16,33 +16,48 @@ def rows_of(outcomes: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, Floats]
     return starts, nodes, outcomes.data
 
 
-@kernel()
-def relax_means(
-    starts: Indices,
-    nodes: Indices,
-    chances: Floats,
-    firsts: Indices,
-    costs: Floats,
-    after: Floats,
-    rounding: float,
-) -> tuple[Floats, Indices]:
-    """For each tail, whose moves begin at `firsts`, the least cost plus mean, and that move.
+def distinct_rows(outcomes: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+    """Each row once, and where each row is among those.
 
-    Each mean is lowered by `rounding` for each of its terms, and for two more.
+    Many moves have the same outcomes, as do all orders that fill a stock up to the same level.
     """
+    keys = outcomes @ np.random.default_rng(0).random(outcomes.shape[1])
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    twins = firsts[places]
+    if (outcomes[twins] != outcomes).nnz:  # two different rows have the same key
+        twins = np.arange(len(keys))
+    kept = twins == np.arange(len(keys))
+    return outcomes[np.flatnonzero(kept)], (np.cumsum(kept) - 1)[twins].astype(np.uint32)
+
+
+@kernel()
+def lowered_means(
+    starts: Indices, nodes: Indices, chances: Floats, after: Floats, rounding: float
+) -> Floats:
+    """The mean of `after` in each row, lowered by `rounding` for each term and for two more."""
+    found = np.empty(len(starts) - 1)
+    for row in range(len(found)):
+        first, last, mean, size = starts[row], starts[row + 1], 0.0, 0.0
+        for entry in range(first, last):
+            term = chances[entry] * after[nodes[entry]]
+            mean += term
+            size += abs(term)
+        found[row] = mean - (last - first + 2) * rounding * size if size < np.inf else mean
+    return found
+
+
+@kernel()
+def best_moves(
+    firsts: Indices, costs: Floats, rows: Indices, later: Floats
+) -> tuple[Floats, Indices]:
+    """For each tail, whose moves begin at `firsts`, the least cost + later[row], and that move."""
     values, best = np.empty(len(firsts) - 1), np.empty(len(firsts) - 1, np.int64)
     for tail in range(len(values)):
-        least, chosen = np.inf, -1
+        least, chosen = np.inf, np.int64(-1)
         for move in range(firsts[tail], firsts[tail + 1]):
-            first, last, mean, size = starts[move], starts[move + 1], 0.0, 0.0
-            for entry in range(first, last):
-                term = chances[entry] * after[nodes[entry]]
-                mean += term
-                size += abs(term)
-            if size < np.inf:
-                mean -= (last - first + 2) * rounding * size
-            if costs[move] + mean < least:
-                least, chosen = costs[move] + mean, move
+            total = costs[move] + later[rows[move]]
+            if total < least:
+                least, chosen = total, np.int64(move)
         values[tail], best[tail] = least, chosen
     return values, best
 

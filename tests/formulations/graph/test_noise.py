@@ -17,6 +17,7 @@ from formulations.core.instance import Instance
 from formulations.graph.aimed_stage import AimedStage
 from formulations.graph.quadrature import rule
 from formulations.graph.stage import Stage
+from formulations.graph.sweeps import backward
 
 FREE = (-math.inf, math.inf)
 
@@ -140,6 +141,7 @@ def test_a_given_grid_is_exact_only_if_it_holds_every_reachable_state(changes, e
     assert graph_of(walk(**changes)).is_exact is exact
 
 
+@pytest.mark.slow
 def test_a_rounded_last_move_onto_a_point_is_not_exact():
     sure = {"noise": None, "dynamics": {"x": "x + u"}}
     assert graph_of(walk(**sure, target=ddot.Points([1]))).is_exact
@@ -339,3 +341,10 @@ def test_the_far_tails_of_noise_count_in_a_chance_constraint(solver):
     assert solution.status == "optimal"
     below = solution.measures[2][solution.nodes[2][:, 0] < 0.05].sum()
     assert below == pytest.approx(0.1, abs=1e-12)
+
+
+def test_a_sweep_that_rounds_down_takes_the_next_float_below():
+    stage = graph_of(walk(noise=None, dynamics={"x": "x"}, controls={"u": {0}}, cost=0)).stages[1]
+    after = np.array([-1.0, -5e-324, 0.0, 5e-324, 0.1, 2.0, np.inf])
+    expected = np.where(np.isinf(after) | (after == 0), after, np.nextafter(after, -np.inf))
+    assert backward([stage], after, round_down=True).values[0].tolist() == expected.tolist()
