@@ -11,6 +11,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +20,10 @@ import numpy as np
 import ddot
 from benchmarks.measure import Row, isolated, peak_bytes
 from ddot_model.values import Floats
+from formulations.runtime.stopping import Stopped, watched
 
 #: POT is stopped after this many seconds, and is then known to need longer.
-_POT_SECONDS, _POT_BATCH = 20.0, 10
+_POT_SECONDS = 15.0
 
 
 def picture(side: int, seed: int) -> Floats:
@@ -56,9 +59,9 @@ def rows(quick: bool) -> Iterator[Row]:
         error, good = solution.diagnostics["marginal_error"], solution.status == "optimal"
         work = f"{side} x {side} pictures, entropy {entropy:g}, marginal error {error:.0e}"
         ours = f"{seconds:.2f} s ({solution.iterations} iterations)"
-        theirs, count, left = _pot(side, entropy, error)
-        ending = "" if left <= error else f", stopped at an error of {left:.0e}"
-        measured = f"{ours}; POT {theirs:.1f} s ({count} iterations{ending})"
+        theirs, count = _pot(side, entropy, error)
+        ending = "stopped unfinished" if count is None else f"{count} iterations"
+        measured = f"{ours}; POT {theirs:.1f} s ({ending})"
         yield Row(work, "10 times POT's log domain", measured, good and theirs >= 10 * seconds)
         if (found := _ott(side, entropy, error)) is None:
             yield Row(work, "ahead of OTT-JAX", "not measured: ott-jax does not run here", False)
@@ -84,22 +87,17 @@ def _large(side: int) -> tuple[float, str, int]:
     return seconds, solution.status, peak_bytes()
 
 
-def _pot(side: int, entropy: float, error: float) -> tuple[float, int, float]:
-    """The seconds, the iterations and the last marginal error."""
+def _pot(side: int, entropy: float, error: float) -> tuple[float, int | None]:
+    """The seconds, and the iterations if it finished. Its error is Euclidean, which favours it."""
     import ot
 
     a, b, axis = picture(side, 1).ravel(), picture(side, 2).ravel(), np.linspace(0, 1, side)
     costs = ot.dist(np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2))
-    seconds, count, logs, left = 0.0, 0, None, np.inf
-    while left > error and seconds < _POT_SECONDS:
-        start = time.perf_counter()
-        plan, log = ot.bregman.sinkhorn_log(
-            a, b, costs, entropy, _POT_BATCH, 0, log=True, warn=False, warmstart=logs
-        )
-        seconds += time.perf_counter() - start
-        count, logs = count + _POT_BATCH, (log["log_u"], log["log_v"])
-        left = float(np.abs(plan.sum(axis=0) - b).sum())
-    return seconds, count, left
+    work = partial(ot.bregman.sinkhorn_log, a, b, costs, entropy, 10**6, error, log=True)
+    start, count = time.perf_counter(), None
+    with suppress(Stopped):
+        count = watched(work, lambda: time.perf_counter() > start + _POT_SECONDS, 0.01)[1]["niter"]
+    return time.perf_counter() - start, count
 
 
 def _ott(side: int, entropy: float, error: float) -> list[float] | None:
