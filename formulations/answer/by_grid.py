@@ -102,7 +102,7 @@ def _climbed(
         else:
             failures.append(last.witness or (last.status, *last.warnings)[-1])
             solved = [] if last.witness else solved
-        now, tried = time.monotonic(), len(solved) > 2 or len(failures) > 1
+        now, tried = time.monotonic(), len(solved) > 2 or len(failures) > 2
         if run.should_stop() or (tried and now + _GROWTH * (now - start) >= deadline):
             break
         if enough and len(solved) > 2 and _error(solved) <= enough * abs(solved[-1].value):
