@@ -35,6 +35,7 @@ _COMFORTABLE_CHOICES = 3_000
 _DECLINED: dict[Feature, str] = {
     "kl": "its program is linear, and a penalty (kl) is not",
     "noise": "it follows each atom along one path, and noise spreads an atom over several",
+    "entropy": "it follows each atom along one path, and an entropy spreads an atom over several",
 }
 
 

@@ -98,3 +98,9 @@ def test_a_feedback_leaves_an_arc_unused_that_cannot_take_the_whole_atom():
 def test_what_a_feedback_cannot_take_is_refused_with_the_reason(case, name, reason):
     with pytest.raises(ddot.Unavailable, match=reason):
         ddot.solve(case(name), "feedback")
+
+
+@pytest.mark.parametrize("name", ["monge", "feedback"])
+def test_an_entropy_is_declined(case, name):
+    with pytest.raises(ddot.Unavailable, match="entropy"):
+        ddot.solve(case("noise/entropic-graph"), name)
