@@ -92,8 +92,8 @@ def pushed(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Flow:
         if mass is None:
             start = graph.ends[0]
             mass = start.minimiser(lower.values[0]) if flow is None else start.nearest(outflow)
-        after = stage.expected(lower.values[k + 1])
-        choices = lower.choices[k] if lower.choices else stage.sweep_back(after)[1]
+        after = lower.values[k + 1]
+        choices = lower.choices[k] if lower.choices else stage.sweep_means(after, 0.0)[1]
         idle = np.flatnonzero((mass > 0) & (outflow == 0) & (choices >= 0))
         part = StageFlow(
             np.append(part.tails, idle),
