@@ -16,16 +16,18 @@ _SOLVERS = {
     "kantorovich": _ON_PAIRS,
     "kantorovich-dual": _ON_PAIRS,
     "path-lp": _LINEAR,
+    "sinkhorn": [None],
     "gaussian-sdp": _CONIC,
     "covariance-sdp": _CONIC,
     "sos": _CONIC,
     "trajectory": [None, None, "ipopt", "ipopt", "cvxpy:scs"],
 }
-ON_GRID = list(_SOLVERS)[:9]
+ON_GRID = list(_SOLVERS)[:10]
 #: What bounds the work of a run that is not meant to stop early.
 _USUAL = {
     "feedback": {"time_limit": 1},
     "splitting": {"max_iterations": 1000},
+    "sinkhorn": {"max_iterations": 1000},
     "trajectory": {"workers": 1, "samples": 8, "time_limit": 3},
     "quantile": {"time_limit": 3},
     "grid-bounds": {"time_limit": 2},
