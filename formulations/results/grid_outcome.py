@@ -52,11 +52,7 @@ def outcome(
             )
         if escaped := _escaped(instance.graph, upper.flow):
             diagnostics["left_box"] = escaped
-        if escaped > _NOTABLE_ESCAPE:
-            warnings.append(
-                f"noise takes {escaped:.2g} of the mass out of the grid's box, and it is put back "
-                "on the edge; widen grid.bounds"
-            )
+        warnings += escape_warnings(escaped)
     if instance.graph.entropy:
         diagnostics["entropy"] = (
             -entropy_cost(instance.graph, upper.flow)[0] / instance.graph.entropy
@@ -80,6 +76,15 @@ def outcome(
         diagnostics=diagnostics,
         transport=GridTransport(instance, lower.values, upper.flow, lower.prices),
     )
+
+
+def escape_warnings(escaped: float) -> list[str]:
+    """What to say if noise takes this much mass out of the grid's box."""
+    warning = (
+        f"noise takes {escaped:.2g} of the mass out of the grid's box, and it is put back on the "
+        "edge; widen grid.bounds"
+    )
+    return [warning] if escaped > _NOTABLE_ESCAPE else []
 
 
 def _escaped(graph: StagedGraph, flow: Flow) -> float:

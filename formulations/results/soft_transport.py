@@ -15,6 +15,7 @@ from formulations.graph.flow import Flow, no_flow
 from formulations.graph.priced.gibbs import policy_bound
 from formulations.graph.priced.lower import priced_bound
 from formulations.graph.soft.sweeps import SoftGraph, SoftSweeps
+from formulations.results.grid_outcome import escape_warnings
 from formulations.results.grid_transport import GridTransport
 from formulations.results.shadow_prices import shadow_prices, weight_slopes
 from formulations.runtime.memory import require_memory
@@ -35,13 +36,19 @@ def policy_outcome(
     diagnostics = {"marginal_error": upper.marginal_error, "entropy": transport.entropy()}
     if not graph.whole:
         diagnostics["moved"] = float(transport.first.sum())
-    missed = "the policy misses a constraint by more than rounding, so it bounds nothing"
+    if escaped := transport.escaped():
+        diagnostics["left_box"] = escaped
+    warnings = escape_warnings(escaped)
+    if not np.isfinite(upper.bound):
+        warnings.append(
+            "the policy misses a constraint by more than rounding, so it bounds nothing"
+        )
     return Outcome(
         value=upper.cost,
         lower=lower.bound,
         upper=upper.bound,
         allowance=upper.allowance,
-        warnings=() if np.isfinite(upper.bound) else (missed,),
+        warnings=tuple(warnings),
         diagnostics=diagnostics,
         transport=transport,
     )
@@ -121,6 +128,15 @@ class SoftTransport(Transport):
             if at_aims.any():
                 total += float(sweeps.masses(sweeps.aimed(k, self.values, potential)) @ at_aims)
         return float(total + self.first[used] @ (cold - hot) / (2 * _NUDGE * sweeps.t))
+
+    def escaped(self) -> float:
+        """The mass that leaves the grid's box, summed over the stages."""
+        sweeps = self._sweeps
+        return sum(
+            float(sweeps.masses(sweeps.aimed(k, self.values, self._potentials[k])) @ stage.escapes)
+            for k, stage in enumerate(self.instance.graph.stages)
+            if stage.escapes is not None
+        )
 
     def likeliest(self, nodes: int) -> GridTransport:
         """In each stage, the moves of the fullest few nodes that carry a notable share."""

@@ -204,6 +204,24 @@ def test_the_saved_values_give_measures_and_a_policy_that_costs_the_value(tmp_pa
     assert abs(cost - solution.value) < 4 * simulation.cost_error
 
 
+@pytest.mark.slow
+def test_noise_that_leaves_the_box_is_reported():
+    problem = line(
+        states={"x": FREE},
+        dynamics={"x": "x + u + w"},
+        noise={"w": ddot.Gaussian(0, std=1)},
+        cost="u^2",
+        entropy=0.01,
+        initial=ddot.Points([0]),
+        target=None,
+        grid=ddot.Grid(states=81, bounds=[(-2, 2)]),
+    )
+    solution = ddot.solve(problem, "sinkhorn")
+    assert solution.value == pytest.approx(-0.005 * math.log(0.01 * math.pi), rel=1e-6)
+    assert solution.diagnostics["left_box"] == pytest.approx(math.erfc(math.sqrt(2)), rel=0.1)
+    assert any("widen grid.bounds" in each for each in solution.warnings)
+
+
 def test_a_target_of_points_has_no_finite_optimum():
     with pytest.raises(ddot.Unavailable, match="no finite optimum"):
         ddot.solve(line(target=ddot.Points([0, 1])), "sinkhorn")
