@@ -10,7 +10,7 @@ import numpy as np
 from ddot_model.problem import Problem
 from ddot_model.values import Floats, Mask
 from formulations.landscape.scales import Scales
-from formulations.landscape.smoothness import kink, kink_on_a_path
+from formulations.landscape.smoothness import charging, kink, kink_on_a_path
 
 _SAMPLES, _PIECES, _LEVELS = 128, 16, 6
 #: In the typical size of a state, or of a trajectory's cost.
@@ -39,6 +39,8 @@ def special_at_rest(problem: Problem, scales: Scales) -> Mask:
 
 def has_jumps(problem: Problem, scales: Scales) -> bool:
     """Whether the dynamics or the cost jump along some of many lines, each searched ever closer."""
+    if jumps_at_a_seam(problem, scales):
+        return True
     if kink_on_a_path(problem) is None:
         return False
     effects, rows = _effects(problem, scales), np.arange(_SAMPLES)
@@ -50,6 +52,28 @@ def has_jumps(problem: Problem, scales: Scales) -> bool:
         piece = odd.argmax(axis=0)
         start, end = points[piece, rows], points[piece + 1, rows]
     return bool(odd.max() > _NOTABLE or scales.special.any())
+
+
+def jumps_at_a_seam(problem: Problem, scales: Scales) -> bool:
+    """Whether a formula differs at the two ends of a periodic state, which are one point."""
+    system, n = problem.system, len(scales.centre)
+    if not system.periodic.any():
+        return False
+    effects, z = _effects(problem, scales), samples_round(problem, scales, 0)
+    limited = {each.quantity: each.stages for each in problem.limits}
+    for axis in np.flatnonzero(system.periodic):
+        sides = np.array([z, z])
+        sides[..., axis] = system.state_bounds[axis, :, None]
+        gaps = np.ptp(effects(sides), axis=0)
+        if (gaps > _NOTABLE).any():
+            return True
+        for formula, stages in limited.items():
+            quantity = charging(system, formula).cost
+            for k in {stages[0], stages[-1]}:
+                size = np.abs(np.nan_to_num(quantity(k, z[:, :n], z[:, n:]))).max()
+                if (np.ptp(quantity(k, sides[..., :n], sides[..., n:]), 0) > _NOTABLE * size).any():
+                    return True
+    return False
 
 
 def samples_round(problem: Problem, scales: Scales, seed: int) -> Floats:

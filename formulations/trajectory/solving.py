@@ -9,7 +9,7 @@ from ddot_model.marginals.simple import Points
 from ddot_model.problem import Problem
 from ddot_model.values import Floats
 from formulations.core.run import Run
-from formulations.landscape.jumps import has_jumps, special_at_rest
+from formulations.landscape.jumps import has_jumps, jumps_at_a_seam, special_at_rest
 from formulations.landscape.scales import Scales, likely_ends
 from formulations.landscape.smoothness import kink_on_a_path
 from formulations.landscape.wells import find_wells
@@ -103,7 +103,8 @@ def _answer(
     with Workers(pairs, run) as workers:
         search = Search(workers, Starts(problem, scales, rng), sizes, program.convex)
         if problem.limits:
-            return _limited(program, ends, search, run)
+            found = _limited(program, ends, search, run)
+            return found._replace(blind=jumps_at_a_seam(problem, scales))
         if not program.convex:
             wells = Wells(problem, scales, find_wells(problem, scales))
             if line_graph.applies(problem) and kink_on_a_path(problem):

@@ -226,3 +226,31 @@ def test_what_splitting_a_point_would_save_under_a_constraint_is_reported():
 def test_what_it_cannot_take_into_account_is_declined(changes, reason):
     with pytest.raises(ddot.Unavailable, match=reason):
         ddot.solve(line(Points(X), None).replace(**changes), "trajectory")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "optimum"),
+    [
+        ({"terminal_cost": "-x"}, 2 * 0.05**2 - 1),
+        (
+            {
+                "target": Points([0.9]),
+                "constraints": [{"expected": "x", "at_least": 0.5, "stages": [1]}],
+            },
+            2 * 0.1**2,
+        ),
+    ],
+)
+def test_a_formula_that_jumps_where_a_state_wraps_round_leaves_a_local_optimum_in_doubt(
+    changes, optimum
+):
+    """Just below 1 is a short way back from 0.1."""
+    system = {"states": {"x": (0, 1)}, "controls": ["u"], "dynamics": {"x": "x + u"}}
+    problem = ddot.Problem(
+        **system, periodic=["x"], cost="u^2", steps=2, initial=Points([0.1]), **changes
+    )
+    found = ddot.solve(problem, "trajectory")
+    assert any("jump" in each for each in found.warnings)
+    assert found.upper >= optimum
+    assert found.diagnostics["probable_excess"] > 0.1 * abs(found.value)
