@@ -11,6 +11,8 @@ from ddot_model.errors import ProblemError, located, shown, unknown
 from ddot_model.values import whole_number
 
 _KEYS = ("expected", "at_most", "at_least", "stages", "summed", "name")
+#: A result's `prices` holds other limits under these names.
+_RESERVED = ("initial", "target", "capacities", "max_density", "cells")
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def limits_of(
     filled: Callable[[Any, range], Any],
 ) -> tuple[Limit, ...]:
     """Each inequality by itself. `filled` puts the parameters into a formula, for some stages."""
-    found = []
+    found, taken = [], set(_RESERVED)
     for index, each in enumerate(constraints):
         stages, label = each.stages or tuple(range(steps)), each.name or f"constraints[{index}]"
         sides = [(1, "at_most", each.at_most), (-1, "at_least", each.at_least)]
@@ -87,6 +89,12 @@ def limits_of(
                     bound = _number(
                         filled(written, range(own[0], own[-1] + 1)), each.summed, own[0]
                     )
+                if name in taken:
+                    raise ProblemError(
+                        f"constraints[{index}]: name: results call another limit {name!r}; "
+                        "choose a different name"
+                    )
+                taken.add(name)
                 found.append(Limit(name, index, quantity, own, sign, bound, written))
     return tuple(found)
 

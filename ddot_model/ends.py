@@ -28,7 +28,8 @@ class Matched:
         `penalty` * sum(m log(m / b) - m + b); or "covariance-at-most" for a Gaussian target, whose
         mean stays exact.
     mass
-        The marginal's total. By default the sum of its weights, and 1 if it has none.
+        The marginal's total. By default the sum of the weights of its points, bins or nodes, and 1
+        for any other kind.
 
     Examples
     --------

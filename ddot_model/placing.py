@@ -16,6 +16,7 @@ from ddot_model.marginals.histogram import Histogram
 from ddot_model.marginals.simple import Mixture, Points
 from ddot_model.marginals.slabs import components
 from ddot_model.marginals.within import fitted
+from ddot_model.values import Floats
 
 _CELLS_FOR_A_MEAN = 2**16
 
@@ -46,7 +47,15 @@ def placed(problem: Definition, value: Any, place: str) -> Placed:
             raise ProblemError("match: covariance-at-most needs a Gaussian target")
     weights = marginal.given_weights if isinstance(marginal, Points | Histogram) else None
     total = None if weights is None else sum(weights.ravel().tolist())
+    if isinstance(marginal, Histogram) and total is not None:
+        total *= _share_within(marginal, walls)
     return Placed(marginal, uncut, match.weighing(total))
+
+
+def _share_within(marginal: Histogram, walls: Floats) -> float:
+    """Its weights are amounts, so those beyond the state bounds do not pass to the other bins."""
+    box = np.clip(marginal.extent().T, *walls.T).T
+    return 1.0 if (box == marginal.extent()).all() else float(marginal.cell_masses([*box]).sum())
 
 
 def noise_law(value: Any) -> Marginal:

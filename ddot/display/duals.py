@@ -49,17 +49,24 @@ def _named_prices(solution: Solution) -> Iterator[tuple[str, float]]:
     for name, prices in solution.prices.items():
         if np.ndim(prices) == 0:
             yield f"{name}:", prices
-        elif isinstance(problem, GraphProblem):
+        elif isinstance(problem, GraphProblem) and name == "capacities":
             for flat in np.argsort(-prices, axis=None)[: _MOST_SHOWN + 1].tolist():
-                if name == "capacities":
-                    k, arc = divmod(flat, prices.shape[1])
-                    tail, head, _ = problem.arcs[arc]
-                    end = head if isinstance(head, str) else " or ".join(head)
-                    yield f"{tail} -> {end} at stage {k}:", prices.flat[flat]
-                elif (problem.initial if name == "initial" else problem.target or {}).get(
-                    problem.nodes[flat]
-                ):
-                    yield f"{name} {problem.nodes[flat]}:", prices[flat]
+                k, arc = divmod(flat, prices.shape[1])
+                tail, head, _ = problem.arcs[arc]
+                end = head if isinstance(head, str) else " or ".join(head)
+                yield f"{tail} -> {end} at stage {k}:", prices.flat[flat]
+        elif isinstance(problem, GraphProblem):
+            yield from (
+                (f"{name} {node}:", x) for node, x in written_limits(solution, name).items()
+            )
+
+
+def written_limits(solution: Solution, end: str) -> dict[str, float]:
+    """The known prices of the nodes for which an at-most end of a graph names a limit."""
+    problem = solution.problem
+    assert isinstance(problem, GraphProblem)
+    written, pairs = getattr(problem, end), zip(problem.nodes, solution.prices[end], strict=True)
+    return {node: price for node, price in pairs if node in written and not math.isnan(price)}
 
 
 def _some(texts: list[str]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ddot.display.duals import written_limits
 from ddot.plots import networks
 from ddot.plots.canvas import (
     BLUE,
@@ -56,8 +57,7 @@ def prices(
     if not isinstance(problem, GraphProblem):
         return _over_states(solution, ax, kind, stage, View.of(solution, states))
     if kind != "capacities":
-        limited = np.flatnonzero(solution.instance.graph.ends[kind == "target"].masses)
-        return _bars(ax, {problem.nodes[i]: found[kind][i] for i in limited}, f"{kind} limit")
+        return _bars(ax, written_limits(solution, kind), f"{kind} limit")
     arcs = np.array([*problem.capacities])
     arcs = np.sort(arcs[np.argsort(-found[kind][:, arcs].sum(axis=0), kind="stable")[:_MOST_ROWS]])
     ends = (problem.arcs[n][:2] for n in arcs)
@@ -109,7 +109,7 @@ def _over_states(solution: Solution, ax: Axes, kind: str, stage: int | None, vie
                 rows[k] = cells.points, own[: cells.size]
     else:
         end = -(kind == "target")
-        rows[steps * -end] = graph.layers[end].points, solution.prices[kind]
+        rows[steps * -end] = graph.layers[end].points, np.nan_to_num(solution.prices[kind])
     if stage is not None and kind == "max_density":
         rows = {stage: rows[whole_number(stage, "stage", 1, steps - 1)]}
     title = f"{_SAVING} of {'room' if kind == 'max_density' else f'the {kind} limit'}"

@@ -24,8 +24,11 @@ _BEYOND_COSTS = 1e200
 _BULK_LEAVES_OUT = 0.01
 
 
-def settled(graph: StagedGraph, limit: float | None = None) -> StagedGraph:
-    """The graph with its stranded mass dropped, or with a witness that it is more than `limit`."""
+def settled(graph: StagedGraph, limit: float | None = None, total: float = 1.0) -> StagedGraph:
+    """The graph with its stranded mass dropped, or with a witness that it is more than `limit`.
+
+    The witness calls all of the mass `total`.
+    """
     if all(stage.complete for stage in graph.stages):
         return graph
     useful = graph.cost_to_go
@@ -43,7 +46,7 @@ def settled(graph: StagedGraph, limit: float | None = None) -> StagedGraph:
     dead_ends = (graph.initial - initial).sum() >= stranded
     stuck = graph.sources[initial[graph.sources] == 0] if dead_ends else graph.sources
     if graph.fitted and stranded > max(limit, 2 * slack):  # this spares a slow maximum flow
-        return infeasible(graph, _witness(graph, stuck), advice(stranded, limit))
+        return infeasible(graph, _witness(graph, total, stuck), advice(stranded, limit))
 
     rng = np.random.default_rng(0)
     offered = [trial_arcs(graph, k, useful[k + 1], rng) for k in range(graph.steps)]
@@ -52,10 +55,10 @@ def settled(graph: StagedGraph, limit: float | None = None) -> StagedGraph:
         cut = graph.sources[routing.reached[graph.sources]]
         hint = None if all_written else advice(routing.shortfall, limit)
         # A flow that stopped at the mass without a route has not looked for a cut.
-        return infeasible(graph, _witness(graph, cut, stuck), hint)
+        return infeasible(graph, _witness(graph, total, cut, stuck), hint)
     rests = zip((routing.unsent, routing.unmet), graph.written, strict=True)
     if any(((rest > slack * each.masses) & (each.masses > 0)).any() for rest, each in rests):
-        served = serving_weights(graph, offered, slack, limit)
+        served = serving_weights(graph, offered, slack, limit, total)
         if isinstance(served, str):
             return infeasible(graph, served)
         routing = route(graph, trimmed(graph, served), useful, offered, stranded + _ROUNDING)
@@ -126,7 +129,7 @@ def _directions(axes: int) -> Floats:
     return np.vstack([np.eye(axes), -np.eye(axes), *corners])
 
 
-def _witness(graph: StagedGraph, *candidates: Indices) -> str:
+def _witness(graph: StagedGraph, total: float, *candidates: Indices) -> str:
     """The first set of sources whose mass exceeds that of all the targets they reach, in words."""
     for sources in candidates:
         starts = only(np.isin(np.arange(len(graph.initial)), sources))
@@ -136,7 +139,7 @@ def _witness(graph: StagedGraph, *candidates: Indices) -> str:
             break
     else:
         raise ArithmeticError("the minimum cut is not a witness of infeasibility")
-    steps, here = graph.horizon, graph.qualifier
+    steps, here, mass, room = graph.horizon, graph.qualifier, mass * total, room * total
     start = f"the initial mass {mass:.6g} at {bulk(graph.layers[0], sources, graph.initial)}"
     beyond = bulk(graph.layers[-1], graph.sinks[~reachable], graph.target)
     if room <= _BULK_LEAVES_OUT * mass and (graph.layers[-1].lattice or not reachable.any()):

@@ -23,13 +23,13 @@ def weight_slack(graph: StagedGraph) -> float:
 
 
 def serving_weights(
-    graph: StagedGraph, offered: list[Arcs], slack: float, limit: float
+    graph: StagedGraph, offered: list[Arcs], slack: float, limit: float, total: float
 ) -> Flow | str:
     """A flow that serves each written weight to within its own rounding, or a witness.
 
     At each end in turn, the weights are shrunk by that rounding and the other end is swollen by
     it. Then all of them must find a route, however light they are beside the others. `limit` is
-    the mass of a density that may be stranded.
+    the mass of a density that may be stranded, and the witness calls all of the mass `total`.
     """
     flow, witnesses, lost = no_flow(graph), [], max(_LOST_WITH_TAILS, limit)
     for end, (own, other) in enumerate((graph.written, graph.written[::-1])):
@@ -42,13 +42,13 @@ def serving_weights(
         routing = route(eased, trimmed(eased, flow), graph.cost_to_go, offered, enough=0.0)
         short = (routing.unmet if end else routing.unsent) > slack * kept
         if short.any():
-            witnesses.append(_light_witness(graph, routing.flow, short, bool(end)))
+            witnesses.append(_light_witness(graph, routing.flow, short, bool(end), total))
         flow = routing.flow
     return min(witnesses)[1] if witnesses else flow
 
 
 def _light_witness(
-    graph: StagedGraph, flow: Flow, short: Mask, at_target: bool
+    graph: StagedGraph, flow: Flow, short: Mask, at_target: bool, total: float
 ) -> tuple[float, str]:
     """The mass of the nodes that compete with those that are `short`, and the witness in words.
 
@@ -69,7 +69,7 @@ def _light_witness(
     mass, room = own[nodes].sum(), other[reach].sum()
     if mass <= room:
         raise ArithmeticError("the minimum cut is not a witness of infeasibility")
-    here = graph.qualifier
+    here, mass, room = graph.qualifier, mass * total, room * total
     this, that = ("target", "initial") if at_target else ("initial", "target")
     reaches = "be reached from" if at_target else "reach"
     steps = graph.horizon

@@ -21,7 +21,7 @@ from formulations.graph.shared_stage import mean_costs, tried_moves
 from formulations.graph.staged import StagedGraph
 
 #: The outcomes of all moves of the distinct stages. Lowering it would orphan saved results.
-_MOST_OUTCOMES = 4_000_000
+_MOST_OUTCOMES = 10_000_000
 _known: WeakKeyDictionary[Problem, tuple[Floats, ...] | None] = WeakKeyDictionary()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.values import Floats, read_only
-from formulations.graph.priced.lower import end_prices
+from formulations.graph.priced.lower import end_prices, priced_stages
 from formulations.graph.staged import StagedGraph
 
 
@@ -23,7 +23,10 @@ def shadow_prices(
     ends = zip(("initial", "target"), graph.ends, _end_prices(graph, values), strict=True)
     for place, end, own in ends:
         if end.kind == "at-most":
-            found[place] = read_only((end.level(own) - own).clip(min=0))
+            level = end.level(own)
+            if place == "target" and not end.masses.all():
+                own = np.where(end.masses > 0, own, _first_unit(problem, graph, values, prices))
+            found[place] = read_only((level - own).clip(min=0))
     for rows, own in graph.sides.split(prices):
         if rows.name == "limit":
             worth = (own / rows.units * problem.mass * moved).tolist()
@@ -37,6 +40,30 @@ def shadow_prices(
             shape = problem.steps + 1, int(rows.index[:, 1].max()) + 1
             found["cells"] = _table(shape, rows.index, own)
     return found
+
+
+def _first_unit(
+    problem: AnyProblem, graph: StagedGraph, values: Sequence[Floats], prices: Floats
+) -> Floats:
+    """What a first unit of mass would cost at each last node, beyond what its start is worth.
+
+    The duals leave out a node without room. With noise or an entropy its price is not known: NaN.
+    """
+    if graph.random or graph.entropy:
+        return np.full(len(graph.target), np.nan)
+    start, worth = graph.ends[0], values[0]
+    if start.kind == "at-most":
+        worth = worth.clip(max=start.level(worth))
+    costs = np.where((start.masses > 0) & np.isfinite(worth), -worth, np.inf)
+    for stage in priced_stages(graph, prices):
+        costs = stage.sweep_forward(costs)[0]
+        if stage.outcomes is not None:
+            at_aims, costs = costs, np.full(stage.outcomes.shape[1], np.inf)
+            np.minimum.at(costs, stage.heads(np.arange(len(at_aims))), at_aims)
+    if isinstance(problem, GraphProblem):
+        return costs + [(problem.terminal_cost or {}).get(node, 0.0) for node in problem.nodes]
+    final = problem.final_cost(graph.layers[-1].points)
+    return costs + np.where(final > -np.inf, final, np.inf)
 
 
 def weight_slopes(

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddot_model.ends import SAME_TOTAL, Match
 from ddot_model.limits import NOTABLE_MASS
 from ddot_model.values import Floats, normalised
 from formulations.graph import feasibility
@@ -28,18 +29,36 @@ def settled_ends(graph: StagedGraph, limit: float | None) -> StagedGraph:
     if graph.classical:
         return feasibility.settled(graph, limit)
     limit = NOTABLE_MASS if limit is None else limit
+    graph = _with_tails(graph, limit)
     if graph.random:
         return _with_routes(graph, limit)
     arcs = {stage: _as_arcs(stage) for stage in set(graph.stages)}
     plain = replace(graph, stages=tuple(arcs[stage] for stage in graph.stages), sides=Sides())
     kinds = {each.kind for each in graph.matches}
     if kinds == {"exact"}:
-        plain = feasibility.settled(plain, limit)
+        plain = feasibility.settled(plain, limit, graph.mass)
     else:
         plain = _with_routes(plain, limit)
         if plain.witness is None and graph.whole:
             plain = _with_room(plain, limit)
     return replace(plain, stages=graph.stages, sides=graph.sides)
+
+
+def _with_tails(graph: StagedGraph, limit: float) -> StagedGraph:
+    """A limit that is enough for all the mass gets back the tails that the grid's box cut off."""
+    for side, (end, match) in enumerate(zip(graph.ends, graph.matches, strict=True)):
+        room = end.masses.sum()
+        enough = graph.whole and end.kind == "at-most" and _is_enough(graph, match)
+        if enough and graph.layers[-side].lattice and 1 - limit <= room < 1:
+            ends = [graph.initial, graph.target]
+            ends[side] = normalised(end.masses)
+            graph = replace(graph, initial=ends[0], target=ends[1])
+    return graph
+
+
+def _is_enough(graph: StagedGraph, match: Match) -> bool:
+    """Whether the marginal, as it was written, holds all the mass that must move."""
+    return match.total >= graph.mass * (1 - SAME_TOTAL)
 
 
 def _as_arcs(stage: Stage) -> Stage:
@@ -108,9 +127,11 @@ def _with_room(graph: StagedGraph, limit: float) -> StagedGraph:
 def _witness(graph: StagedGraph, most: float, sources: np.ndarray) -> str:
     digits = 6 if most < 1 - 1e-5 else 15
     amounts = f"{most * graph.mass:.{digits}g} of the {graph.mass:.{digits}g} that must move"
-    for place, end in zip(_PLACES, graph.ends, strict=True):
+    for side, end in enumerate(graph.ends):
         if end.kind == "at-most" and end.masses.sum() <= most * (1 + 1e-12):
-            return f"the {place} marginal has room for only {amounts}"
+            cut = graph.diagnostics.get(f"{_PLACES[side]}_cut_off", 0.0) > 1e-12
+            here = graph.qualifier * cut
+            return f"{here}the {_PLACES[side]} marginal has room for only {amounts}"
     start = f"{graph.qualifier}in {graph.horizon} there is a way for only {amounts}"
     if not len(sources):
         return start

@@ -73,10 +73,16 @@ def missed_charge(
 
 
 def _unit(graph: StagedGraph, first: Floats) -> float:
-    """The mass that rounding is relative to."""
+    """The mass that rounding is relative to. A huge limit that is not used does not count."""
     if graph.whole:
         return 1.0
-    return float(max(first.sum(), min(e.masses.max() for e in graph.ends if e.kind != "free")))
+    ends = zip(graph.ends, (graph.layers[0], graph.layers[-1]), strict=True)
+    least = min(
+        end.masses.max() if layer.lattice else end.masses[end.nodes].min(initial=np.inf)
+        for end, layer in ends
+        if end.kind != "free"
+    )
+    return float(max(first.sum(), least))
 
 
 def pushed(graph: StagedGraph, flow: Flow | None, lower: LowerBound) -> Flow:

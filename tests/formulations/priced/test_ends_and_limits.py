@@ -239,3 +239,57 @@ def test_a_saved_solution_keeps_its_prices_and_its_parallel_arcs(tmp_path):
     loaded = ddot.load_result(tmp_path / "roads.npz")
     assert loaded.to_dict() == solution.to_dict()
     assert loaded.trajectories.weights @ loaded.trajectories.costs == pytest.approx(solution.value)
+
+
+def test_a_huge_limit_that_is_not_used_does_not_widen_the_allowance():
+    problem = ddot.GraphProblem(
+        arcs=[("a", "b", -1), ("c", "b", 2), ("c", "d", 2)],
+        steps=1,
+        initial=Matched({"a": 1, "c": 1e20}, "at-most"),
+        target=Matched({"b": 2, "d": 1e20}, "at-most"),
+    )
+    solution = ddot.solve(problem, "bellman-lp")
+    assert solution.lower <= -1 <= solution.upper
+    assert solution.status != "optimal" or solution.upper == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("capacity", [(), (9,)])
+def test_a_closed_depot_has_the_price_of_opening_it(capacity):
+    problem = ddot.GraphProblem(
+        arcs=[("a", "near", 1, *capacity), ("a", "far", 5)],
+        steps=1,
+        initial={"a": 2},
+        target=Matched({"near": 0, "far": 5}, "at-most"),
+        terminal_cost={"near": 1.5},
+    )
+    prices = dict(zip(problem.nodes, ddot.solve(problem).prices["target"], strict=True))
+    assert prices == pytest.approx({"a": 0, "near": 5 - 1 - 1.5, "far": 0})
+
+
+def test_a_bound_cannot_take_the_name_of_another_price():
+    bound = {"name": "initial", "expected": ["a"], "at_most": 1, "summed": True}
+    with pytest.raises(ddot.ProblemError, match=r"constraints\[0\]: name: .* 'initial'"):
+        ddot.GraphProblem(arcs=[("a", "b", 1)], steps=1, initial={"a": 1}, constraints=[bound])
+
+
+def test_a_witness_beside_capacities_counts_in_the_users_amounts():
+    ends = {"initial": {"a": 30}, "target": {"b": 30}}
+    problem = ddot.GraphProblem(arcs=[("a", "b", 1, 10)], steps=3, **ends)
+    assert "the initial mass 30 at a" in ddot.solve(problem).witness
+
+
+def shifting(bounds, initial, target):
+    system = {"states": {"x": bounds}, "controls": ["u"], "dynamics": {"x": "x + u"}}
+    return ddot.Problem(**system, cost="u^2", steps=1, initial=initial, target=target)
+
+
+def test_a_limit_that_is_just_enough_keeps_the_tails_that_the_box_cuts_off():
+    problem = shifting(None, ddot.Gaussian(0, std=1), Matched(ddot.Gaussian(1, std=1), "at-most"))
+    solution = ddot.solve(problem, "bellman-lp", grid=ddot.Grid(45, bounds=[(-5, 6)]))
+    assert solution.value == pytest.approx(1, rel=1e-3)
+
+
+def test_stock_beyond_the_state_bounds_does_not_pass_to_the_other_bins():
+    stock = Matched(ddot.Histogram([0, 1, 2], [10, 90]), "at-most")
+    problem = shifting((0, 1), stock, ddot.Points([0.0], [10]))
+    assert ddot.solve(problem, "bellman-lp", grid=41).value == pytest.approx(1 / 3, rel=1e-3)
