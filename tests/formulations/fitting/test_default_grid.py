@@ -11,6 +11,7 @@ import scipy.stats
 import ddot
 from ddot_model.marginals.histogram import Histogram
 from formulations.fitting import survey
+from tests.added_optima import walk
 from tests.oracles import FREE
 
 ROWS = (Path(__file__).parents[2] / "cases" / "expected.jsonl").read_text().splitlines()
@@ -19,16 +20,7 @@ TRUTHS = {row["file"][:-5]: row["truth"] for row in map(json.loads, ROWS) if "tr
 
 def free(**changes):
     """Two steps from N(0, 1) to N(3, 1/4) cost (3^2 + (1 - 1/2)^2) / 2."""
-    arguments = {
-        "states": {"x": FREE},
-        "controls": {"u": FREE},
-        "dynamics": {"x": "x + u"},
-        "cost": "u^2",
-        "steps": 2,
-        "initial": ddot.Gaussian(0, std=1),
-        "target": ddot.Gaussian(3, std=0.5),
-    }
-    return ddot.Problem(**arguments | changes)
+    return walk(**{"target": ddot.Gaussian(3, std=0.5)} | changes)
 
 
 @pytest.mark.slow
