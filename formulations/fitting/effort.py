@@ -10,8 +10,8 @@ _PENALISED_ARC, _ENTROPIC_ARC = 6e-5, 4e-6
 #: Seconds for the square of the number of nodes: in a network whose inner nodes have limits, and
 #: in the simplex method of `columns`.
 _LIMITED_NETWORK, _COLUMNS = 2e-7, 1.2e-6
-#: The same with noise, which fills the matrix: for a free end, and for a target.
-_DENSE_COLUMNS = (6e-6, 3e-5)
+#: The same with noise, which fills the matrix.
+_DENSE_COLUMNS = 3e-5
 #: Seconds for each arc, if every round of `columns` has to price it by itself.
 _PRICED_ARC = 8e-6
 #: Seconds for each arc of one soft sweep.
@@ -28,7 +28,7 @@ def seconds_for_terms(problem: Problem, nodes: Floats, arcs: Floats) -> Floats:
         return (_ENTROPIC_ARC if "entropy" in has else _PENALISED_ARC) * arcs
     on_moves = tied and (problem.actuation is None or limits_controls(problem))
     if on_moves or not has.isdisjoint(("constraints", "noise")):
-        rate = _COLUMNS if "noise" not in has else _DENSE_COLUMNS["free-end" not in has]
+        rate = _DENSE_COLUMNS if "noise" in has else _COLUMNS
         return rate * nodes**2 + _PRICED_ARC * arcs * on_moves
     # On a line, room is passed along one long chain of cells, which takes many more rounds.
     return _LIMITED_NETWORK / (1 if len(problem.states) == 1 else 10) * nodes**2 * tied
