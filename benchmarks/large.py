@@ -41,8 +41,8 @@ WORK = (
     Work("field/double-gyre", "`double-gyre`, 20 stages that differ", (201, 101), (61, 31), 5),
     Work("pictures", "two smooth random pictures", (512, 512), (96, 96)),
     Work("speed-limit", "`speed-limit`, a bound that binds", (50_001,), (5_001,)),
-    Work("three-states", "three states, 4 steps", (40, 40, 40), (16, 16, 16)),
-    Work("field/bounded-cart", "`bounded-cart`, exact arcs of two steps", (161, 161), (51, 51)),
+    Work("three-states", "three states, 4 steps", (32, 32, 32), (16, 16, 16)),
+    Work("field/bounded-cart", "`bounded-cart`, exact arcs of two steps", (121, 121), (51, 51)),
 )
 
 

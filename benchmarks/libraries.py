@@ -13,6 +13,7 @@ import numpy as np
 import ddot
 from benchmarks.measure import Row, isolated
 from benchmarks.workloads import one_step, smooth_pictures, timed
+from formulations.graph.discretise import MOST_POINTS
 
 #: The seconds of a solve, and its value.
 Timed = tuple[float, float]
@@ -21,7 +22,7 @@ _ROAD_STEPS = 20
 
 
 def rows(quick: bool) -> Iterable[Row]:
-    points, side, crossings = (1_500, 32, 30) if quick else (6_000, 128, 100)
+    points, side, crossings = (1_500, 32, 30) if quick else (MOST_POINTS, 128, 100)
     ours, work = isolated(_ours, _between_clouds, points), f"two clouds of {points:,} points"
     yield _row(work, "POT's dense solver", ours, isolated(_pot, points, False))
     yield _row(work, "POT's lazy solver", ours, isolated(_pot, points, True))

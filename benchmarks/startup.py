@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.measure import Row
 
-MOST_HELP_SECONDS = 0.5
+MOST_HELP_SECONDS, MOST_FOR_THE_FIRST_COMPARE = 0.5, 1.5
 _COMMAND = "from ddot.cli import main; main()"
 #: The same, and as it ends it says how many functions Numba has compiled.
 _COUNTING = f"""
@@ -48,6 +48,20 @@ def rows(quick: bool) -> Iterable[Row]:
         "compiles nothing",
         f"{other[1]} functions compiled, {other[0]:.1f} s",
         other[1] == 0,
+    )
+    if not quick:
+        yield _compare_row()
+
+
+def _compare_row() -> Row:
+    with tempfile.TemporaryDirectory() as empty:
+        arguments = ["compare", str(_CASES / "sine-drift.toml")]
+        first, second = (_run(_COMMAND, arguments, {"NUMBA_CACHE_DIR": empty})[0] for _ in range(2))
+    return Row(
+        "the first `compare` after installing",
+        f"at most {MOST_FOR_THE_FIRST_COMPARE} times the second",
+        f"{first / second:.1f} times: {first:.1f} s, then {second:.1f} s",
+        first <= MOST_FOR_THE_FIRST_COMPARE * second,
     )
 
 
