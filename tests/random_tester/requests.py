@@ -22,7 +22,7 @@ _SOLVERS = {
     "sos": _CONIC,
     "trajectory": [None, None, "ipopt", "ipopt", "cvxpy:scs"],
 }
-ON_GRID = list(_SOLVERS)[:10]
+ON_GRID = list(_SOLVERS)[:9]
 #: What bounds the work of a run that is not meant to stop early.
 _USUAL = {
     "feedback": {"time_limit": 1},

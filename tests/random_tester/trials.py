@@ -85,7 +85,7 @@ def trial(seed: int, show: Callable[[object], None] = lambda each: None) -> list
     case = kind(rng)
     truth, problem, runs = cache(case.optimum), cache(lambda: case.make(**case.arguments)), []
     show(case.arguments)
-    for name in rng.sample(ON_GRID, 2) if entry == "on grid" else [entry]:
+    for name in [*rng.sample(ON_GRID, 2), "sinkhorn"] if entry == "on grid" else [entry]:
         request, traits = random_request(rng, name)
         if name == "compare" and kind is not gaussians:
             request["formulations"] = rng.sample(ON_GRID, 4)
