@@ -123,6 +123,8 @@ class Formulation(Generic[Program, Answer]):
         The features of a problem that it takes into account; it is skipped on a problem with any
         other. By default "graph", "dynamics", "state-bounds", "control-bounds", "forbidden" and
         "periodic".
+    reasons
+        For some features that it lacks, its own words on why it is skipped.
     compare_solver
         Picks another solver for `compare`, so that its rows check solvers against each other. If
         it gives None, or that solver reaches no optimum, the default is used.
@@ -157,6 +159,7 @@ class Formulation(Generic[Program, Answer]):
     splits_mass: bool = True
     relaxed: bool = False
     optional: bool = False
+    reasons: Mapping[Feature, str] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         known = get_args(Feature)
@@ -167,7 +170,7 @@ class Formulation(Generic[Program, Answer]):
         """Raise `Unavailable` if the problem has a feature that it lacks, or `check` objects."""
         for feature, reason in features(instance.problem).items():
             if feature not in self.supports:
-                raise Unavailable(reason)
+                raise Unavailable(self.reasons.get(feature, reason))
         self.check(instance)
 
 

@@ -18,6 +18,7 @@ from formulations.graph.staged import StagedGraph
 from formulations.sinkhorn.annealing import Annealing
 from formulations.sinkhorn.dual import Dual
 from formulations.solvers.multiscale.solver import solve_multiscale
+from formulations.solvers.priced.columns import is_a_sweep
 from formulations.solvers.priced.programs import program_on
 from formulations.solvers.priced.solving import (
     CONIC_SOLVER,
@@ -108,7 +109,7 @@ def _keeps_the_limits(graph: StagedGraph, flow: Flow) -> bool:
 
 def _with_terms(graph: StagedGraph, run: Run) -> Level | None:
     terminal, prices, flow = _raw_answer(graph, run)
-    if flow is None:
+    if flow is None and (terminal is None or not is_a_sweep(graph)):
         return None
     lower = priced_bound(graph, terminal, prices)
     flow = pushed(graph, flow, lower)

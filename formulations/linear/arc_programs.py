@@ -1,6 +1,7 @@
 """What `bellman-lp` and `flow-lp` share: a general solver on all moves, or one on the graph."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from formulations.core.formulation import Formulation, Library, Outcome
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.graph.flow import flow_from_vector
+from formulations.graph.priced.upper import total_cost
 from formulations.graph.soft.volumes import discounts
 from formulations.graph.staged import StagedGraph
 from formulations.linear import common
+from formulations.results.grid_transport import GridTransport
 from formulations.runtime.stopping import Stopped
 from formulations.sinkhorn import formulation as sinkhorn
 from formulations.sinkhorn.annealing import Answer as SoftAnswer
+from formulations.solvers.priced.columns import is_a_sweep
 from formulations.solvers.priced.networks import Answer as GraphAnswer
 from formulations.solvers.priced.programs import TermProgram, end_nodes, with_terms
 from formulations.solvers.priced.solving import (
@@ -131,13 +135,16 @@ def certified_answer(
         return sinkhorn.certified_answer(instance, answer, dual, run)
     value, found = answer.dual_value if dual else answer.primal_value, answer.flow
     try:
-        return certified(
+        outcome = certified(
             instance, value, answer.terminal, answer.prices, found, answer.iterations, run
         )
     except Stopped:  # its last step was the certificate's own sweep, so that side stands
         if run.solver == "multiscale" and not instance.graph.classical:
             raise
         return Outcome(value, lower=answer.dual_value, iterations=answer.iterations)
+    if not dual and is_a_sweep(instance.graph) and isinstance(outcome.transport, GridTransport):
+        return replace(outcome, value=total_cost(instance.graph, outcome.transport.flow)[0])
+    return outcome
 
 
 def _with_entropy(program: TermProgram, graph: StagedGraph) -> TermProgram:

@@ -116,5 +116,5 @@ def _on_some_path(graph: StagedGraph) -> np.ndarray:
 
 
 FORMULATION = unsplit_formulation(
-    "feedback", "D2", build, choices=lambda graph: graph.size, also=(*SIDE_CONSTRAINTS, "noise")
+    "feedback", "D2", build, choices=lambda graph: graph.size, also=SIDE_CONSTRAINTS
 )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddot_model.errors import Unavailable
-from ddot_model.features import Feature, features
+from ddot_model.features import Feature
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.marginals.simple import Points
 from ddot_model.values import Floats
@@ -56,12 +56,10 @@ def unsplit_formulation(
     choices: Callable[[StagedGraph], float],
     also: tuple[Feature, ...] = (),
 ) -> Formulation[UnsplitProgram, _Answer]:
-    """`also` are the features beyond the ends that it takes, or declines with its own reason."""
+    """`also` are the features beyond the ends that it takes into account."""
 
     def check(instance: Instance) -> None:
         problem = instance.problem
-        if reasons := [_DECLINED[each] for each in features(problem) if each in _DECLINED]:
-            raise Unavailable(reasons[0])
         if not problem.matches[0].exact:
             raise Unavailable("it moves each atom whole, and the initial marginal is only a limit")
         if not isinstance(problem, GraphProblem) and not all(
@@ -94,7 +92,8 @@ def unsplit_formulation(
         certify=_verified,
         too_costly=common.too_large(choices, _COMFORTABLE_CHOICES, "binary variables"),
         model=model,
-        supports=(*common.ON_PAIRS, *also),
+        supports=tuple(each for each in (*common.ON_PAIRS, *also) if each not in _DECLINED),
+        reasons=_DECLINED,
         in_theorem=True,
         splits_mass=False,
         optional=True,

@@ -126,3 +126,38 @@ def test_a_fitted_grid_with_arcs_of_two_steps_opens():
     curves = solution.trajectories
     assert curves.controls.ravel() == pytest.approx([3, 1, -1, -3], abs=0.05)
     assert (curves.controls**2).sum() == pytest.approx(solution.value, rel=1e-9)
+
+
+def test_parallel_arcs_and_their_prices_open():
+    solution = old("limits", 3)
+    assert (solution.value, solution.mass) == pytest.approx((2, 2))
+    assert solution.prices["capacities"] == pytest.approx(np.array([[2, 0]]))
+    assert sorted(solution.trajectories.costs) == pytest.approx([1, 3])
+
+
+@pytest.mark.parametrize("name", ["noise", "reachable"])
+def test_a_solution_with_noise_opens(name):
+    # After u = 1 the state is 0 or 2. From 0, u = 1 costs 1 + 5; from 2, either control costs 2.
+    solution = old(name, 3)
+    assert solution.value == pytest.approx(1 + (6 + 2) / 2)
+    held = solution.measures[1] > 0
+    assert sorted(solution.nodes[1][held].ravel()) == pytest.approx([0, 2])
+    assert solution.controller(1, 0.0) == 1
+
+
+def test_a_solution_with_entropy_opens():
+    solution = old("soft", 3)
+    assert solution.value == pytest.approx(-2 * np.log(np.exp(-0.5) + np.exp(-1.5)))
+    assert solution.flows[0].toarray() == pytest.approx(np.array([[0, 1], [0, 0]]))
+
+
+def test_a_noisy_regulator_opens():
+    solution = old("regulator", 3)
+    assert solution.value == pytest.approx(4.5)
+    assert solution.gains.ravel() == pytest.approx([-1 / 3, -1 / 2], abs=1e-6)
+
+
+def test_a_differential_equation_opens():
+    solution = old("ode", 3)
+    assert (solution.value, solution.problem.time_step) == pytest.approx((10, 0.5))
+    assert sorted(solution.trajectories.controls[:, 0, 0]) == pytest.approx([2, 4])

@@ -58,6 +58,25 @@ def graph():
     return ddot.GraphProblem(arcs=arcs, steps=1, initial={"A": 2}, target={"B": 1, "C": 1})
 
 
+def roads(**changes):
+    """Of two units, one takes the arc of cost 1 and the other that of cost 3."""
+    ends = {"initial": {"A": 2}, "target": {"B": 2}}
+    arcs = [("A", "B", 1, 1), ("A", "B", 3)]
+    return ddot.GraphProblem(**{"arcs": arcs, "steps": 1, **ends, **changes})
+
+
+def gusts(**changes):
+    """From 0 towards d = 3, with a push of +-1 in each step. Free controls cost 3 + 1/2 + 1."""
+    additions = {
+        "controls": {"u": {0, 1}},
+        "dynamics": {"x": "x + u + w"},
+        "noise": {"w": ddot.Points([-1, 1])},
+        "terminal_cost": "(x - d[k])^2",
+        "parameters": {"d": [0, 0, 3]},
+    }
+    return line(ddot.Points([0]), None, ("-inf", "inf"), **additions | changes)
+
+
 def every_marginal():
     parts = [ddot.Density("c*x"), Histogram([[0, 1, 3]], [1, 3]), ddot.Points([4])]
     return line(
@@ -83,9 +102,24 @@ RESULTS = {
     "comparison": lambda: ddot.compare(points(grid=11), ["bellman-lp", "kantorovich"]),
 }
 
+LATER = {
+    "comparison": lambda: ddot.compare(
+        points(grid=11).replace(target=ddot.Matched(ddot.Points([2, 5]), "at-most")),
+        ["bellman-lp", "kantorovich"],
+    ),
+    "limits": lambda: ddot.solve(roads(), "bellman-lp"),
+    "noise": lambda: ddot.solve(gusts(grid=ddot.Grid(21, bounds=[(-5, 5)])), "bellman-lp"),
+    "reachable": lambda: ddot.solve(gusts()),
+    "soft": lambda: ddot.solve(roads(arcs=[("A", "B", 1), ("A", "B", 3)], entropy=2), "sinkhorn"),
+    "regulator": lambda: ddot.solve(gusts(controls={"u": ("-inf", "inf")}), "gaussian-sdp"),
+    "ode": lambda: ddot.solve(
+        points(grid=11).replace(dynamics=None, ode={"x": "u"}, time_step=0.5), "flow-lp"
+    ),
+}
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for name, result in RESULTS.items():
+        for name, result in [*RESULTS.items(), *LATER.items()]:
             result().save(draft := Path(scratch, f"{name}.npz"))
             with np.load(draft) as file:
                 version = json.loads(file["ddot"].tobytes())["format"]

@@ -20,7 +20,6 @@ from formulations.graph.certificate import LowerBound
 from formulations.graph.kernels.ranking import JITTER_PERIOD
 from formulations.graph.priced.farkas import refutation
 from formulations.graph.priced.lower import priced_bound, priced_stages
-from formulations.graph.priced.upper import pushed, total_cost
 from formulations.graph.stage import Arcs, joined
 from formulations.graph.staged import StagedGraph
 from formulations.solvers.priced.master import Master, Optimum
@@ -44,10 +43,9 @@ def is_a_sweep(graph: StagedGraph) -> bool:
 
 
 def solve_by_sweep(graph: StagedGraph) -> Answer:
-    """One backward sweep, and the flow that follows its choices."""
+    """One backward sweep. There is no flow to return: it is the one that follows the values."""
     lower = priced_bound(graph, None, None)
-    flow = pushed(graph, None, lower)
-    return Answer(lower.bound, total_cost(graph, flow)[0], lower.values[-1], lower.prices, flow, 1)
+    return Answer(lower.bound, math.nan, lower.values[-1], lower.prices, None, 1)
 
 
 def solve_by_columns(graph: StagedGraph, run: Run) -> Answer:
