@@ -142,7 +142,7 @@ def _legs(instance: Instance) -> list[Block]:
 
 def _listing(program: TermProgram) -> list[Block]:
     if program.penalties:
-        curved = "The program's linear part follows. Its curved terms are exponential cones."
+        curved = "The minimising form's linear part follows. The rest is exponential cones."
         return [curved, *listing(program.minimum)]
     return listing(program.written)
 

@@ -32,7 +32,7 @@ _WORDS = {
     "kl": "may be missed for a penalty, so its linear term becomes the penalty's conjugate",
 }
 _MEANINGS = (
-    " Its quantity on the nodes is called q.",
+    " Its quantity on the nodes is called q{}.",
     " A condition in square brackets is 1 where it holds, and 0 elsewhere.",
 )
 
@@ -42,6 +42,11 @@ def dual_objective(problem: AnyProblem) -> Formula:
     first, last = problem.matches
     costed = problem.terminal_cost is not None
     level = Formula(" - t", "- t") if problem.moved else _NOTHING
+    rents = [rent for _, _, rent in _side_terms(problem)]
+    if problem.constraints and not problem.mass_is_fixed:  # each unit that moves earns its share
+        count = sum((e.at_most is not None) + (e.at_least is not None) for e in problem.constraints)
+        level = sum((_MINUS + rent for rent in rents[-count:]), level)
+        del rents[-count:]
     total = _START[first.kind].fill(p=Formula("v[0]", "v_0") + level, e=numbers(first.penalty or 0))
     total += Formula(" + t", "+ t") if problem.moved else _NOTHING
     price = Formula("g - v[S]", "g - v_S") if costed else Formula("-v[S]", "-v_S")
@@ -52,9 +57,7 @@ def dual_objective(problem: AnyProblem) -> Formula:
         total += (
             _PLUS + paid.fill(p=price) if costed else _MINUS + paid.fill(p=Formula("v[S]", "v_S"))
         )
-    for _, _, rent in _side_terms(problem):
-        total += _MINUS + rent
-    return total
+    return sum((_MINUS + rent for rent in rents), total)
 
 
 def bellman_inequality(problem: AnyProblem, by_arcs: bool = False) -> Formula:
@@ -127,6 +130,9 @@ def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula, Formula]]:
         meaning = (
             "" if isinstance(each.expected, sp.Expr) else _MEANINGS[isinstance(problem, Problem)]
         )
+        meaning = meaning.format(index)
+        if problem.steps in (each.stages or ()):
+            meaning += " At the last stage it is paid on arrival, as a part of the terminal cost."
         sides = [("p", "most", each.at_most, _NOTHING), ("r", "least", each.at_least, _MINUS)]
         for letter, side, bound, sign in sides:
             if bound is None:
@@ -160,6 +166,10 @@ def term_blocks(problem: AnyProblem) -> list[Block]:
                 ]
             )
         )
+    if problem.constraints and not problem.mass_is_fixed:
+        texts.append(
+            "A mean is over the mass that moves, so each unit gets its bound back as it starts."
+        )
     if "noise" in features(problem):
         texts.append("With noise the inequality holds in the mean over the outcomes of each move.")
     if problem.entropy:
@@ -167,7 +177,10 @@ def term_blocks(problem: AnyProblem) -> list[Block]:
     lines = [("maximise", dual_objective(problem)), ("subject to", bellman_inequality(problem))]
     if problem.matches[1].kind == "free":
         last = "0" if problem.terminal_cost is None else "g"
-        lines.append(("", Formula(f"v[S] <= {last}", rf"v_S \le {last}")))
+        end = Formula(f"v[S] <= {last}", rf"v_S \le {last}")
+        if any(problem.steps in each.stages for each in problem.limits):
+            end += Formula(" + the charges on arrival", r"+ \text{the charges on arrival}")
+        lines.append(("", end))
     return [*texts, Display(lines)]
 
 

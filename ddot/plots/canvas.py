@@ -137,6 +137,8 @@ def padded(numbers: Floats, share: float) -> tuple[float, float]:
 
 def dots(ax: Axes, x: Floats, y: Floats, masses: Floats, size: float = 1.0, **style: Any) -> None:
     """Discs whose areas go with the masses, smaller when there are many."""
+    if not masses.any():  # the optimum may be to move nothing
+        return
     seen = masses > 1e-4 * masses.max()
     largest = float(np.clip(2_500 / seen.sum(), 14, 120))
     areas = size * largest * masses[seen] / masses.max()

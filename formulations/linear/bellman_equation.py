@@ -72,7 +72,8 @@ def _build(instance: Instance, run: Run) -> PairProgram | Instance:
         return instance
     if not _has_pairs(instance.graph):
         raise Unavailable(
-            f"with noise or side constraints it needs the solver {_default_solver(instance)}"
+            f"with noise or side constraints it needs the solver {_default_solver(instance)}, "
+            "which writes no program out; bellman-lp does"
         )
     return _BY_PAIRS.build(instance, run)
 
