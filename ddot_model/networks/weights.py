@@ -72,7 +72,19 @@ def read_quantity(given: Any, nodes: Nodes) -> Mapping[str, float]:
     if nodes.find(given) is not None or isinstance(given, str | Integral):
         given = [given]
     if isinstance(given, list | tuple | range | Set | np.ndarray) and np.iterable(given):
-        given = dict.fromkeys((nodes.names[nodes.number(each)] for each in given), 1.0)
+        numbers = [nodes.number(each) for each in given]
+        floats = [
+            n for n, x in zip(numbers, given, strict=True) if isinstance(x, float | np.floating)
+        ]
+        # Such a list is more likely a vector over the nodes, as weights may be.
+        if len(set(numbers)) < len(numbers) or any(
+            isinstance(nodes.labels[n], Integral) for n in floats
+        ):
+            raise ProblemError(
+                "a list names nodes, each of them once; to give a number for each node, "
+                "write a table such as { A = 1, B = 2 }"
+            )
+        given = dict.fromkeys((nodes.names[n] for n in numbers), 1.0)
     if not isinstance(given, Mapping):
         raise ProblemError("expected a list of nodes, or a number for each of some nodes")
     return by_node(given, nodes, finite)

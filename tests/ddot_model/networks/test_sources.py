@@ -155,3 +155,10 @@ def test_data_that_is_left_unused_is_pointed_out():
 def test_a_fault_in_a_graph_names_its_key(changes, message):
     with pytest.raises(ddot.ProblemError, match=message):
         graph(**changes)
+
+
+@pytest.mark.parametrize("vector", [np.array([0.0, 1.0, 2.0]), [0, 1, 0]])
+def test_a_vector_of_quantities_is_not_taken_for_a_list_of_nodes(vector):
+    bound = {"expected": vector, "at_most": 0.5}
+    with pytest.raises(ddot.ProblemError, match=r"constraints\[0\]: expected: a list names nodes"):
+        ddot.GraphProblem(costs=np.ones((3, 3)), initial=[1, 1, 1], constraints=[bound])
