@@ -39,7 +39,7 @@ TimeLimit = Annotated[
 ]
 Assignments = Annotated[
     list[str] | None,
-    _option("--set", "NAME=VALUE", "Change a parameter, or steps. May be repeated."),
+    _option("--set", "NAME=VALUE", "Change a parameter, or a key such as steps. May be repeated."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Exact = Annotated[bool, typer.Option("--exact", help="Also prove the optimum in exact arithmetic.")]
@@ -98,7 +98,7 @@ def solver_options(texts: list[str] | None) -> dict[str, Any]:
 def load_problem(file: Path, assignments: list[str] | None = None) -> "AnyProblem":
     """The problem in the file, with the changes that --set asks for."""
     from ddot_model.files.reading import load
-    from ddot_model.problem import Problem
+    from ddot_model.varying import varied
 
     problem, values = load(file), pairs(assignments, "--set")
     changes: dict[str, Any] = {}
@@ -106,7 +106,4 @@ def load_problem(file: Path, assignments: list[str] | None = None) -> "AnyProble
         if "steps" in values and "steps" not in getattr(problem, "parameters", ()):
             steps = values.pop("steps")
             changes["steps"] = int(steps) if steps.isdecimal() and len(steps) < 20 else steps
-        for key in {"time_step", "substeps", "integrator"} & values.keys():
-            if isinstance(problem, Problem) and problem.time_step and key not in problem.parameters:
-                changes[key] = values.pop(key)
-        return problem.replace(parameters=values, **changes) if values or changes else problem
+        return varied(problem, values, **changes)

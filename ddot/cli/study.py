@@ -120,6 +120,8 @@ def _values(assignments: list[str] | None) -> dict[str, list[str]]:
 def _grids(states: str | None, controls: str | None) -> list[Any] | None:
     from ddot_model.grid import Grid
 
+    if states is None and controls is None:
+        return None
     counts = [options.grid_nodes(text) for text in _items(states, "--grid") or ()] or [None]
     try:
         paired = [*map(options.grid_nodes, (controls or "").split(","))] if controls else [None]

@@ -16,6 +16,7 @@ from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Counts
 from ddot_model.marginals.simple import Uniform
 from ddot_model.problem import Problem
+from ddot_model.varying import varied
 from formulations.core.formulation import Formulation
 from formulations.core.instance import Instance
 from formulations.pipeline import Request, prepare, solve_instance
@@ -110,7 +111,7 @@ def _solved(job: Job) -> Row:
 def _varied(problem: AnyProblem, case: Case) -> AnyProblem:
     if case.steps == problem.steps and not case.parameters:
         return problem
-    return problem.replace(steps=case.steps, parameters=dict(case.parameters))
+    return varied(problem, dict(case.parameters), steps=case.steps)
 
 
 @cache

@@ -12,6 +12,7 @@ from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Grid
 from ddot_model.symbolic.expressions import as_number, name_of
 from ddot_model.values import whole_number
+from ddot_model.varying import settable_keys
 from formulations.core.instance import Instance
 from formulations.registry import GRID_FORMULATION, find_formulation
 from formulations.solvers.registry import accepted_solvers, accepts
@@ -71,8 +72,9 @@ def _parameter_values(problem: AnyProblem, given: Any) -> dict[str, list[float]]
     if not isinstance(given, Mapping):
         raise ProblemError("parameters: expected the values by name, such as {'a': [0.1, 0.2]}")
     known, values = getattr(problem, "parameters", {}), {}
+    keys = set(settable_keys(problem)) - {"substeps", "integrator"}
     for key, listed in given.items():
-        if (name := name_of(key)) not in known:
+        if (name := name_of(key)) not in known and name not in keys:
             lacking = "" if known else "; this problem has none"
             raise ProblemError(unknown("parameter", name, known) + lacking)
         place = f"parameters.{name}"

@@ -142,3 +142,12 @@ def test_progress_and_a_solvers_log_go_to_the_terminal_and_leave_the_json_clean(
     assert strict(process.communicate()[0])["status"] == "optimal"
     assert b"certifying" in shown
     assert b"HiGHS" in shown
+
+
+def test_set_changes_how_much_moves(run):
+    Path("stock.toml").write_text(
+        'steps = 1\n[graph]\narcs = [["a", "c", 1], ["b", "c", 3]]\n'
+        '[initial]\nweights = { a = 1, b = 9 }\nmatch = "at-most"\n'
+    )
+    found = strict(run("solve stock.toml --set moved=4 --json")[1])
+    assert (found["mass"], found["value"]) == pytest.approx((4, (1 + 3 * 3) / 4))

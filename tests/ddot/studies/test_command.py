@@ -63,3 +63,12 @@ def test_bad_input_is_one_line_and_exit_code_2(command, arguments, message):
     code, out, errors = command("sine-drift", *arguments)
     assert (code, out, errors.count("\n")) == (2, "", 1)
     assert message in errors
+
+
+def test_a_graph_is_studied_over_its_horizon_and_its_cost_of_waiting(command, tmp_path):
+    (tmp_path / "lane.toml").write_text(
+        'steps = 1\n[graph]\narcs = [["a", "b", 1]]\n'
+        "[initial]\nweights = { a = 1 }\n[target]\nweights = { b = 1 }\n"
+    )
+    out = command(tmp_path / "lane", "--steps", "2,4", "--set", "wait=0,5", "--json")[1]
+    assert [row["value"] for row in json.loads(out)["rows"]] == pytest.approx([1, 6, 1, 16])
