@@ -1,7 +1,7 @@
 """The control system of a problem, with its parameters filled in: as formulas and as numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -61,6 +61,11 @@ class System:
     def cost_has_pole(self) -> bool:
         """Whether the cost can be infinite other than by overflow. A cost of +inf bars the move."""
         return has_pole(self.L)
+
+    def replace(self, **changes: Any) -> "System":
+        """A system of formulas with these fields changed, however this one computes."""
+        kept = (field.name for field in fields(System) if field.name not in changes)
+        return System(**{name: getattr(self, name) for name in kept}, **changes)
 
     def require_formulas(self) -> None:
         """Raise `Unavailable` if `f` or `L` holds an integrator's step that is not written out."""

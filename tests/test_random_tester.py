@@ -22,7 +22,7 @@ COMPARISONS = [seed for seed, entry in enumerate(CYCLE) if entry == (graph, "com
 
 def test_a_quick_run_tries_every_formulation_and_finds_nothing_false():
     on_grid = [seed for seed, (_, name) in enumerate(CYCLE) if name == "on grid"]
-    runs = [run for seed in sorted({*range(len(set(CYCLE))), *on_grid[:24]}) for run in trial(seed)]
+    runs = [run for seed in sorted({*range(len(set(CYCLE))), *on_grid[:36]}) for run in trial(seed)]
     assert [(run.seed, run.false) for run in runs if run.false] == []
     answered = {run.name for run in runs if run.status != "declined"}
     assert answered == {*formulation_names(), "default", "compare"}

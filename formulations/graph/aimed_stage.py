@@ -7,7 +7,7 @@ each aim to its outcomes, whatever x was, so a sweep is as fast as without noise
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ def aiming(problem: Problem) -> Actuation | None:
     if (cost := _mean_cost(problem)) is None:
         return None
     # An aim may lie in a forbidden region, if none of its outcomes does.
-    steered = replace(problem.system, f=split.steered, L=cost, forbidden_states=sp.false)
+    steered = problem.system.replace(f=split.steered, L=cost, forbidden_states=sp.false)
     return full_actuation(steered)
 
 

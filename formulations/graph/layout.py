@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, product
 
 import numpy as np
@@ -87,7 +87,7 @@ def _few_aims(problem: Problem, grid: Grid) -> bool:
     if grid.states is None or not np.isfinite([*box, *system.control_bounds]).all():
         return False
     corners = np.array([*product(*system.control_bounds)])
-    ends = replace(system, periodic=np.zeros_like(system.periodic)).step(0, box.mean(1), corners)
+    ends = system.replace(periodic=np.zeros_like(system.periodic)).step(0, box.mean(1), corners)
     cells = np.array(grid.states) - ~system.periodic
     return bool((np.ptp(ends, axis=0) * cells < _FEWEST_AIMS * np.diff(box).ravel()).any())
 

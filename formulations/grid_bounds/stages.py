@@ -3,7 +3,6 @@
 A free end is one more stage, at which the state stays where it is and pays the terminal cost.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +46,7 @@ def searched_system(problem: Problem) -> System:
         sp.And(each, moving) if each.has(*system.u) else each
         for each in sp.Or.make_args(system.forbidden)
     )
-    return replace(system, f=tuple(f), L=L, forbidden=sp.Or(*regions))
+    return system.replace(f=tuple(f), L=L, forbidden=sp.Or(*regions))
 
 
 def seams(problem: Problem) -> Mask:

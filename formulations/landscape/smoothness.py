@@ -1,7 +1,5 @@
 """Kinks: finding them, and removing those of a cost by slack variables."""
 
-from dataclasses import replace
-
 import numpy as np
 import sympy as sp
 
@@ -16,7 +14,7 @@ _KINKED = (sp.Abs, sp.Min, sp.Max, sp.sign, sp.floor, sp.ceiling, sp.Mod, sp.Hea
 
 def charging(system: System, cost: sp.Expr) -> System:
     """The system with nothing but this cost: for asking the questions below of any formula."""
-    return replace(system, f=system.x, L=cost)
+    return system.replace(f=system.x, L=cost)
 
 
 def steered_end_cost(problem: Problem) -> sp.Expr:

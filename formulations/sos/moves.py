@@ -147,7 +147,7 @@ def _move(
     least_cost, case = value_range(whole.L, variable_ranges(system))[0], whole
     if noise:  # the coordinates are those of the move under one outcome
         count, case = len(system.u) - len(noise.laws), whole.substituted(noise.usual)
-        system = replace(system, u=system.u[:count], control_bounds=system.control_bounds[:count])
+        system = system.replace(u=system.u[:count], control_bounds=system.control_bounds[:count])
     box = variable_ranges(system) | states.ranges
     plain = [u for u in system.u if trade and all(f.diff(u).is_number for f in case.f)]
     box |= {u: implied_range(u, case, system, box) for u in system.u if u not in plain}

@@ -126,11 +126,11 @@ def _moves(
         found += stage_moves(last, states, k, quantities)
     elif noise is not None:
         # Where the next state may be is asked of it at the next stage, when the noise is known.
-        system = replace(system, forbidden_states=sp.false)
+        system = system.replace(forbidden_states=sp.false)
     for bounds in control_choices(problem) if k < problem.steps else ():
         box = bounds if noise is None else np.vstack([bounds, noise.frame.box])
         try:
-            found += stage_moves(replace(system, control_bounds=box), states, k, quantities, noise)
+            found += stage_moves(system.replace(control_bounds=box), states, k, quantities, noise)
         except ProblemError as error:
             if not problem.control_values:
                 raise

@@ -182,3 +182,9 @@ def test_a_large_regulator_is_never_written_out_in_formulas(monkeypatch):
     problem = linear_quadratic(np.eye(45), Qf=1, noise=0.1, steps=2, initial=initial)
     answer = ddot.solve(from_document(to_document(problem.replace(steps=3))))
     assert answer.value == pytest.approx(45 * (1 / 4 + 0.01 * (1 + 1 / 2 + 1 / 3)))
+
+
+@pytest.mark.parametrize("formulation", ["trajectory", "sos"])
+def test_formulations_that_rewrite_the_formulas_take_matrices_too(formulation):
+    problem = linear_quadratic(1, 1, 0, 1, steps=2, initial=[0], target=[3])
+    assert ddot.solve(problem, formulation).value == pytest.approx(4.5, rel=1e-5)
