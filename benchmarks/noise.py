@@ -2,7 +2,7 @@
 
 Both get the same inventory model, and both compute the value and the best order of every state at
 every stage. QuantEcon gets its fastest form, sparse state-action pairs, built by NumPy. ddot starts
-from the formulas, and its solve also pushes the policy forward, which QuantEcon's does not.
+from the formulas. Its certificate pushes the policy forward, which QuantEcon does not do.
 """
 
 import time
