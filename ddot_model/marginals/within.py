@@ -8,6 +8,7 @@ import numpy as np
 
 from ddot_model.errors import ProblemError
 from ddot_model.marginals.base import Marginal
+from ddot_model.marginals.distribution import Independent
 from ddot_model.marginals.simple import Atoms, Mixture, Points
 from ddot_model.system import System
 from ddot_model.values import Floats, read_only
@@ -73,33 +74,40 @@ def _points_within(marginal: Points, names: Sequence[str], walls: Floats) -> Poi
 
 def wrapped_masses(marginal: Marginal, edges: Sequence[Floats], system: System) -> Floats:
     """The mass of each cell, with that of its copies a whole number of periods away."""
-    if not system.periodic.any():
+    periods = np.where(system.periodic, np.diff(system.state_bounds).ravel(), 0.0)
+    return _wrapped(marginal, edges, periods, [x.name for x in system.x])
+
+
+def _wrapped(
+    marginal: Marginal, edges: Sequence[Floats], periods: Floats, names: Sequence[str]
+) -> Floats:
+    """The same, with the period 0 for a state that has none."""
+    if not periods.any():
         return marginal.cell_masses(edges)
     if isinstance(marginal, Mixture):
-        parts = [wrapped_masses(part, edges, system) for part in marginal.components]
+        parts = [_wrapped(part, edges, periods, names) for part in marginal.components]
         return np.tensordot(marginal.weights, parts, 1)
+    if isinstance(marginal, Independent):
+        sides = zip(marginal.components, edges, periods[:, None], names, strict=True)
+        parts = [_wrapped(part, [each], period, [name]) for part, each, period, name in sides]
+        return reduce(np.multiply.outer, parts)
     if isinstance(marginal, Points):
-        return Points(_wound(marginal.points, edges, system), marginal.weights).cell_masses(edges)
+        return Points(_wound(marginal.points, edges, periods), marginal.weights).cell_masses(edges)
     copies = []
-    for axis, (each, (low, high)) in enumerate(zip(edges, marginal.extent(), strict=True)):
-        if system.periodic[axis]:
-            period = np.diff(system.state_bounds[axis])[0]
-            first, last = np.floor((np.array([low, high]) - each[0]) / period)
-            if not last - first <= _MOST_TURNS:
-                raise ProblemError(f"it winds round {system.x[axis]} more than {_MOST_TURNS} times")
-            turns = range(int(first), int(last) + 1)
-            copies.append([each + turn * period for turn in turns])
-        else:
-            copies.append([each])
+    for each, ends, period, name in zip(edges, marginal.extent(), periods, names, strict=True):
+        first, last = np.floor((ends - each[0]) / period) if period else (0, 0)
+        if not last - first <= _MOST_TURNS:
+            raise ProblemError(f"it winds round {name} more than {_MOST_TURNS} times")
+        copies.append([each + turn * period for turn in range(int(first), int(last) + 1)])
     return reduce(np.add, map(marginal.cell_masses, product(*copies)))
 
 
-def _wound(points: Floats, edges: Sequence[Floats], system: System) -> Floats:
+def _wound(points: Floats, edges: Sequence[Floats], periods: Floats) -> Floats:
     """The copy of each point that lies between the edges, so that it is counted once."""
     points = points.copy()
-    for axis in np.flatnonzero(system.periodic).tolist():
-        lower, period = edges[axis][0], np.diff(system.state_bounds[axis])[0]
-        points[:, axis] = np.minimum(lower + (points[:, axis] - lower) % period, edges[axis][-1])
+    for axis in np.flatnonzero(periods).tolist():
+        lower, upper = edges[axis][[0, -1]]
+        points[:, axis] = np.minimum(lower + (points[:, axis] - lower) % periods[axis], upper)
     return points
 
 

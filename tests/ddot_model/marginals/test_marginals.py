@@ -10,6 +10,7 @@ from scipy import stats
 import ddot
 from ddot_model import limits
 from ddot_model.data.image import Image
+from ddot_model.marginals.distribution import Independent
 from ddot_model.marginals.histogram import Histogram
 from ddot_model.marginals.within import wrapped_masses
 
@@ -81,6 +82,22 @@ def test_mass_wraps_round_a_periodic_state(make):
     on_the_seam = ddot.Points([edges[-1], 2000 * np.pi + 3])
     masses = wrapped_masses(on_the_seam, [edges], system)
     assert (masses.sum(), masses[2]) == (1, 0.5)
+
+
+def test_an_atom_of_one_state_counts_once_on_the_seam():
+    initial = Independent([ddot.Points([0.5, 1.0]), ddot.Uniform(0, 1)])
+    states, dynamics = {"x": (0, 1), "y": (0, 1)}, {"x": "x + u", "y": "y"}
+    system = ddot.Problem(
+        states=states,
+        controls=["u"],
+        dynamics=dynamics,
+        cost="u^2",
+        periodic="x",
+        steps=1,
+        initial=initial,
+    ).system
+    masses = wrapped_masses(initial, [np.array([0, 0.25, 0.75, 1]), np.array([0, 1])], system)
+    assert masses.ravel().tolist() == [0.5, 0.5, 0]
 
 
 def test_a_histogram_shares_its_bins_by_area():
