@@ -72,6 +72,9 @@ class Inquiry:
         if found.status in ("failed", "bound"):
             name = "trajectory"
             notes += (f"{name}: {self.declined[name]}",) if name in self.declined else ()
+            limit = self.request.time_limit
+            if limit is not None and time.monotonic() >= self.started + limit / 2:
+                notes += (f"the methods had only {limit:g} s in all; raise the time limit",)
         if found.status not in ("optimal", "infeasible") and self.request.interrupted.is_set():
             notes += ("interrupted; the answer is the best so far",)
         return replace(found, settings=given, warnings=notes)

@@ -12,6 +12,7 @@ from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.grid import Grid
 from ddot_model.limits import NOTABLE_MASS
 from ddot_model.marginals.base import Marginal
+from ddot_model.marginals.histogram import Histogram
 from ddot_model.marginals.simple import Atoms, Mixture, Points
 from ddot_model.marginals.within import wrapped_masses
 from ddot_model.problem import Problem
@@ -215,9 +216,10 @@ def _end_layer(
         notes.warnings.append(f"{place}: its singular part is moved to the nearest nodes")
     cut = notes.diagnostics[f"{place}_cut_off"] = max(0.0, 1 - float(masses.sum()))
     # A limit does not grow where the grid's box, and not the problem, has cut it.
-    exact = problem.matches[place == "target"].exact
+    exact = (match := problem.matches[place == "target"]).exact
     total = masses.sum() if exact else max(masses.sum(), _within_bounds(marginal, system))
-    rescaled = "; the rest is rescaled" * bool(total < 1 - 1e-9)
+    amounts = not exact and isinstance(marginal, Histogram) and match.mass is None
+    rescaled = "; the rest is rescaled" * bool(total < 1 - 1e-9 and not amounts)
     if cut > _NOTABLE_CUT or (count and cut > 1e-9):
         notes.warnings.append(f"{place}: the box cuts off {cut:.3g} of it{rescaled}")
     atoms = np.zeros(len(masses))

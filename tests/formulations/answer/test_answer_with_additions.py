@@ -105,3 +105,9 @@ def test_the_answer_has_the_price_of_a_greatest_density():
     slope = (4 * (5 / 6 - 1) + 30 * 5 / 6) / 12
     answer = ddot.solve(known.crowd()[0])
     assert answer.prices["max_density"] == pytest.approx(slope / 1.2**2, rel=0.03)
+
+
+def test_an_answer_that_had_no_time_says_so():
+    answer = ddot.solve(ddot.load_example("ford"), time_limit=1e-6)
+    assert answer.status == "failed"
+    assert any("raise the time limit" in each for each in answer.warnings)

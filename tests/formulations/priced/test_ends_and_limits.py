@@ -292,4 +292,6 @@ def test_a_limit_that_is_just_enough_keeps_the_tails_that_the_box_cuts_off():
 def test_stock_beyond_the_state_bounds_does_not_pass_to_the_other_bins():
     stock = Matched(ddot.Histogram([0, 1, 2], [10, 90]), "at-most")
     problem = shifting((0, 1), stock, ddot.Points([0.0], [10]))
-    assert ddot.solve(problem, "bellman-lp", grid=41).value == pytest.approx(1 / 3, rel=1e-3)
+    solution = ddot.solve(problem, "bellman-lp", grid=41)
+    assert solution.value == pytest.approx(1 / 3, rel=1e-3)
+    assert "initial: the box cuts off 0.9 of it" in solution.warnings
