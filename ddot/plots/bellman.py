@@ -13,7 +13,6 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
-from matplotlib.patches import Patch
 
 from ddot.plots import networks
 from ddot.plots.canvas import (
@@ -24,13 +23,13 @@ from ddot.plots.canvas import (
     colour_bar,
     dots,
     label,
-    legend_above,
     padded,
     required,
     short,
     spread,
     stage_key,
 )
+from ddot.plots.captions import say
 from ddot.plots.fields import HAVE_VALUES, known_everywhere, value_at
 from ddot.plots.measures import mark_mass
 from ddot.plots.view import States, View
@@ -44,7 +43,8 @@ from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
 
 _MOST_CELLS = 301
-_TITLE = "Bellman slack"
+_TITLE = "slack"
+_WHITE = "Slack is wasted cost; white is none."
 
 
 def slack(
@@ -61,7 +61,7 @@ def slack(
     k = whole_number(stage, "stage", 0, problem.steps - 1)
     _require_a_zero_set(solution)
     if isinstance(problem, GraphProblem):
-        return _with_legend(_on_graph(solution, axes_for(ax), k), "mass")
+        return _on_graph(solution, axes_for(ax), k)
     view = View.of(solution, states)
     if solution.nodes is None:
         if len(problem.states) > 1 or len(problem.controls) > 1:
@@ -76,8 +76,7 @@ def slack(
         ax = _over_nodes(solution, axes_for(ax), view, k)
     else:
         raise Unavailable("with several states the slack is drawn in a plane; name two states")
-    stage_key(ax, [k], problem.steps)
-    return _with_legend(ax, "controller" if solution.measures is None else "mass")
+    return ax
 
 
 def _require_a_zero_set(solution: Solution) -> None:
@@ -91,11 +90,6 @@ def _require_a_zero_set(solution: Solution) -> None:
         raise Unavailable("with noise the slack is drawn for one state on a grid; try bellman-lp")
     if tied and not (gridded and solution.instance.graph.steps == problem.steps):
         raise Unavailable("with side constraints the slack is drawn for arcs of one step only")
-
-
-def _with_legend(ax: Axes, what: str) -> Axes:
-    legend_above(ax, 1, handles=[Patch(color=RED, label=what)], handlelength=0.8)
-    return ax
 
 
 def _stages(solution: Solution, stepwise: bool) -> tuple[Stage, ...]:
@@ -147,6 +141,10 @@ def _paint(ax: Axes, x: Floats, y: Floats, numbers: Floats) -> None:
     _key(ax, mesh)
 
 
+def _grey(numbers: Floats, meaning: str) -> str:
+    return "" if np.isfinite(numbers).all() else f"Light grey: {meaning}."
+
+
 def _key(ax: Axes, painted: Any) -> None:
     top = painted.norm.vmax
     ticks = [0.0, *(float(f"{top * share:.1g}") for share in (0.01, 0.1, 0.6))]
@@ -156,7 +154,8 @@ def _key(ax: Axes, painted: Any) -> None:
 def _on_graph(solution: Solution, ax: Axes, k: int) -> Axes:
     nodes = networks.busiest(solution)
     names = networks.node_names(solution, nodes)
-    networks.table(ax, _arc_slack(solution, k, nodes, nodes), names, names, _TITLE)
+    say(ax, _WHITE, "Red frames: moves with mass.")
+    networks.table(ax, _arc_slack(solution, k, nodes, nodes), names, names, _TITLE, "no such move")
     moving = (solution.flows or ())[k][nodes][:, nodes].tocoo()
     for row, column, mass in zip(moving.row, moving.col, moving.data, strict=True):
         width = 0.8 + 2.5 * mass / moving.data.max()
@@ -181,6 +180,7 @@ def _over_pairs(solution: Solution, ax: Axes, view: View, k: int) -> Axes:
         _key(ax, squares)
     if (moving := (solution.flows or ())[k].tocoo()).nnz:
         dots(ax, before[moving.row], after[moving.col], moving.data, color=RED, size=0.6)
+    say(ax, _WHITE, "Red dots: the mass that moves.", _grey(numbers, "no such move"))
     label(ax, *(f"{view.names[0]} at stage {each}" for each in (k, k + 1)))
     view.scale(ax.xaxis, 0)
     view.scale(ax.yaxis, 0)
@@ -197,6 +197,8 @@ def _over_nodes(solution: Solution, ax: Axes, view: View, k: int) -> Axes:
     ).values[-1]
     through, layer, own = _total(so_far, v[k]), steps.layers[k], list(view.axes)
     ax.set_facecolor(BLANK)
+    say(ax, "Slack is the least cost wasted by a path through the node.", "Red dots: the mass.")
+    say(ax, _grey(through, "on no path") if layer.lattice else "Light grey: no node.")
     if layer.lattice is None:
         x, y = layer.points[:, own].T
         _key(ax, ax.scatter(x, y, 60 if len(x) < 500 else 6, through, **_squares(through)))
@@ -209,6 +211,7 @@ def _over_nodes(solution: Solution, ax: Axes, view: View, k: int) -> Axes:
     if (cloud := view.cloud(k)) is not None:
         mark_mass(ax, view, cloud, RED, size=0.3)
     view.frame(ax, [k])
+    stage_key(ax, [k], view.problem.steps)
     return ax
 
 
@@ -224,7 +227,9 @@ def _over_controls(solution: Solution, ax: Axes, view: View, k: int) -> Axes:
     numbers = numbers - value_at(solution, k, here)
     outside = (there != there.clip(*system.state_bounds[0]))[..., 0]
     barred = outside | system.forbids(k, here, applied) | system.forbids_state(k + 1, there)
-    _paint(ax, x, u, np.where(barred, np.nan, numbers))
+    _paint(ax, x, u, numbers := np.where(barred, np.nan, numbers))
+    say(ax, _WHITE, "Red line: the controller.", _grey(numbers, "not allowed"))
+    stage_key(ax, [k], view.problem.steps)
     if cloud is None:
         ax.plot(x, law(k, x), "--", color=RED, linewidth=1)
     else:

@@ -21,10 +21,10 @@ from ddot.plots.canvas import (
     axes_for,
     checked,
     label,
-    legend_above,
     padded,
     short,
 )
+from ddot.plots.captions import legend_above, room, say
 from ddot_model.errors import Unavailable
 from formulations.results.solution import Solution
 
@@ -59,13 +59,13 @@ def brackets(results: Findings | Iterable[Solution], ax: Axes | None = None) -> 
             row += 1
             _draw(ax, each, row, limits)
             # A map or a feedback law has an optimum of its own, which may differ from the rest.
-            own = f" ({each.quantity})" * (not splits_mass(each))
+            own = " (unsplit)" * (not splits_mass(each))
             rows[row] = short(each.formulation) + own + f", {short(each.solver)}" * repeats
         row += 1
     ax.set_yticks(list(rows), list(rows.values()), fontsize="small", **VERBATIM)
     ax.set(xlim=limits, ylim=(row - 0.4, -0.6))
     ax.tick_params(axis="y", length=0)
-    ax.locator_params(axis="x", nbins=3)
+    ax.locator_params(axis="x", nbins=3 if room(ax)[0] > 60 else 2)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.grid(axis="y", color="#eceef1")
     ax.set_axisbelow(True)
@@ -76,6 +76,12 @@ def brackets(results: Findings | Iterable[Solution], ax: Axes | None = None) -> 
         key.append(Line2D([], [], color=INK, label="estimate", **_ESTIMATE))
     both_ends = {key[0]: HandlerLine2D(numpoints=2, marker_pad=0)}
     legend_above(ax, 2, handles=key, handler_map=both_ends, handlelength=2, markerscale=0.8)
+    if any(math.isfinite(each.lower) != math.isfinite(each.upper) for each in solutions):
+        say(ax, "Arrow: no bound on that side.")
+    if not all(map(splits_mass, solutions)):
+        say(ax, "Unsplit mass can cost more.")
+    if any(each.rests_on_search for each in solutions):
+        say(ax, "* rests on a solver's search.")
     return ax
 
 

@@ -11,6 +11,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from ddot.display.tables import one_line
+from ddot.plots.captions import say
 from ddot_model.errors import ProblemError, Unavailable
 from ddot_model.values import Floats, whole_number
 from formulations.results.solution import Solution
@@ -93,12 +94,11 @@ def stage_colour(k: int, steps: int) -> Colour:
 def stage_key(ax: Axes, stages: Sequence[int], steps: int) -> None:
     """Say which colour is which stage."""
     if len(stages) == 1:
-        ax.set_title(f"stage {stages[0]}", loc="right", fontsize="medium")
+        say(ax, f"Stage {stages[0]}.", first=True)
         return
     colours = ListedColormap([stage_colour(k, steps) for k in stages])
     norm = BoundaryNorm(np.arange(len(stages) + 1) - 0.5, len(stages))
-    bar = colour_bar(ax, ScalarMappable(norm, colours), "")
-    bar.ax.set_title("stage", loc="left", fontsize="small")
+    bar = colour_bar(ax, ScalarMappable(norm, colours), "stage")
     ticks = spread(len(stages) - 1, 13) if len(stages) < 14 else spread(len(stages) - 1, 6)
     bar.set_ticks(ticks, labels=[str(stages[each]) for each in ticks])
     bar.ax.tick_params(which="both", length=0)
@@ -111,16 +111,9 @@ def colour_bar(ax: Axes, mappable: Any, title: str) -> Colorbar:
     place = ax.inset_axes((1.03, 0, 0.03, 1), label="key")
     bar = Colorbar(place, mappable)
     bar.set_label(title, **VERBATIM)
+    place.yaxis.set_offset_position("left")  # out of the caption's way
     bar.outline.set_visible(False)  # type: ignore[operator]
     return bar
-
-
-def legend_above(ax: Axes, columns: int, **keywords: Any) -> None:
-    """A legend that covers no data."""
-    tight = {"borderaxespad": 0.1, "columnspacing": 1, "handlelength": 1.3, "handletextpad": 0.5}
-    style = {"frameon": False, "fontsize": "small", "loc": "lower left", "bbox_to_anchor": (0, 1)}
-    settings: dict[str, Any] = tight | style | keywords
-    ax.legend(ncols=columns, **settings)
 
 
 def padded(numbers: Floats, share: float) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter
 
 from ddot_model.marginals.base import Marginal
 from ddot_model.marginals.gaussian import Gaussian
@@ -20,6 +20,7 @@ _MOST_STEMS = 60
 #: The mass on each side that does not count as where the measure is.
 _TAIL = 2e-4
 _TAIL_DEVIATIONS = 3.54
+_RIPPLE_NODES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +107,24 @@ class Cloud:
         shift = weights @ offsets
         offsets = offsets - shift
         return system.wrap(centre + shift), (weights * offsets.T) @ offsets
+
+
+def without_ripple(density: Floats) -> Floats:
+    """A density on a grid, with the mass of its one-node spikes and holes shared out nearby.
+
+    Moves are whole numbers of nodes. Where that number changes, two neighbours land on one node
+    or leave one empty, however fine the grid. A spike of much more than twice its neighbours is
+    no such accident and stays, as do steps and the total mass.
+    """
+    level = median_filter(density, 3, mode="nearest")
+    excess = density - level
+    lower_neighbour = np.minimum(np.r_[0, density[:-1]], np.r_[density[1:], 0])
+    ripple = (np.abs(excess) > 0.25 * level) & (density < 3 * lower_neighbour)
+    excess = np.where(ripple, excess, 0.0)
+    rest = density - excess
+    around = gaussian_filter1d(rest, _RIPPLE_NODES)
+    shares = np.divide(excess, around, out=np.zeros_like(excess), where=ripple)
+    return np.asarray(rest * (1 + gaussian_filter1d(shares, _RIPPLE_NODES))).clip(0)
 
 
 def stage_cloud(solution: Solution, k: int) -> Cloud | None:

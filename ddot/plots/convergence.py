@@ -14,10 +14,10 @@ from ddot.plots.canvas import (
     axes_for,
     checked,
     label,
-    legend_above,
     padded,
     required,
 )
+from ddot.plots.captions import legend_above, say
 from ddot_model.errors import ProblemError, Unavailable
 from formulations.results.solution import Solution
 
@@ -50,6 +50,8 @@ def iterations(solution: Solution, ax: Axes | None = None) -> Axes:
     ax.set_ylim(padded(np.r_[objective, lower[-1], upper[-1]], 0.15))
     label(ax, "iteration", "cost")
     legend_above(ax, 3, handlelength=0.9)
+    if np.isfinite(lower + upper).any():
+        say(ax, "The optimum lies in the shaded band.")
     return ax
 
 
@@ -82,6 +84,8 @@ def refinement(comparison: Findings, ax: Axes | None = None) -> Axes:
     ax.set_xscale("log")
     ax.set_xticks(sizes, ["\N{MULTIPLICATION SIGN}".join(map(str, each)) for each in found.nodes])
     ax.minorticks_off()
+    if len(found.nodes[0]) > 1:
+        ax.tick_params(axis="x", labelrotation=90)
     ax.ticklabel_format(axis="y", useOffset=False)
     label(ax, "nodes", "cost")
     legend_above(ax, 2)

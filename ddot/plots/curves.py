@@ -17,9 +17,10 @@ from ddot.plots.canvas import (
     required,
     stage_colour,
 )
+from ddot.plots.captions import say
 from ddot.plots.clouds import Cloud
 from ddot.plots.measures import ellipse
-from ddot.plots.view import States, View
+from ddot.plots.view import FORBIDDEN, States, View
 from ddot_model.errors import ProblemError
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.marginals.gaussian import Gaussian
@@ -70,6 +71,8 @@ def trajectories(
     for k in range(steps + 1) if steps <= 15 else (0, steps):
         size = 3.5 if k in (0, steps) else 2
         ax.plot(*places[:, k].T, "o", color=stage_colour(k, steps), markersize=size, mew=0)
+    kind = "a path of the mass" if simulation is None else "a simulated run"
+    say(ax, f"Each line is {kind}{', from blue to orange' * view.plane}.")
     return ax
 
 
@@ -94,6 +97,7 @@ def coupling(solution: Solution, ax: Axes | None = None, *, state: object = None
             outline = ellipse(plan.mean[pair], plan.covariance[np.ix_(pair, pair)], deviations)
             ax.add_patch(Polygon(outline, color=BLUE, alpha=0.3, linewidth=5 - deviations))
         ax.plot(*plan.mean[pair], ".", color=BLUE)
+        say(ax, "Shades: 1, 2 and 3 standard deviations round the mean.")
     else:
         if isinstance(plan, Points):
             cloud = Cloud(plan.points, plan.weights)
@@ -102,6 +106,7 @@ def coupling(solution: Solution, ax: Axes | None = None, *, state: object = None
             cloud = Cloud(np.hstack([nodes[0][plan.row], nodes[-1][plan.col]]), plan.data)
         places, masses = cloud.atoms(pair)
         dots(ax, places[:, 0], places[:, 1], masses, color=BLUE, alpha=0.8, clip_on=False)
+        say(ax, "A dot's area is the mass that goes from that start to that end.")
     label(ax, *(f"{view.names[0]} at stage {k}" for k in (0, view.problem.steps)))
     if view.problem.system.periodic[pair[0]]:
         view.scale(ax.xaxis, 0)
@@ -136,3 +141,4 @@ def _bar_forbidden(ax: Axes, view: View) -> None:
         if not barred.size:
             return
         ax.fill_betweenx(lines[0], k - 0.1, k + 0.1, where=barred.tolist(), color=PALE, lw=0)
+        say(ax, FORBIDDEN * bool(barred.any()))

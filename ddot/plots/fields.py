@@ -24,6 +24,7 @@ from ddot.plots.canvas import (
     stage_colour,
     stage_key,
 )
+from ddot.plots.captions import say
 from ddot.plots.clouds import Cloud
 from ddot.plots.measures import mark_mass
 from ddot.plots.view import States, View
@@ -34,6 +35,7 @@ from ddot_model.values import Floats, Mask
 from formulations.results.solution import Solution
 
 HAVE_VALUES = "bellman-lp, gaussian-sdp or sos"
+_SLICE = "Other states are at their mean."
 #: Places on each axis of the plane at which a function is computed, where there is no grid.
 _MESH_POINTS = 41
 _MOST_DISCS = 500
@@ -148,6 +150,7 @@ def _on_line(ax: Axes, view: View, stages: list[int], field: Field, known: Known
         if (given := known(k)) is not None:
             ax.plot(given[0][:, axis], given[1], "o", color=colour, markersize=3, label=name)
             heights.append(given[1])
+            say(ax, "Dots: it is known only at these states.")
             continue
         places, held = _places(view, k)
         numbers = field(k, view.embedded([places], k))
@@ -155,6 +158,8 @@ def _on_line(ax: Axes, view: View, stages: list[int], field: Field, known: Known
         bold, single = np.where(held, numbers, np.nan), np.isfinite(numbers[held]).sum() == 1
         ax.plot(places, numbers, color=colour, linewidth=0.8, alpha=0.3)
         ax.plot(places, bold, color=colour, lw=1.8, marker="o" if single else "", label=name)
+        say(ax, "Bold where there is mass, faint elsewhere." * (not held.all()))
+        say(ax, _SLICE * (not view.whole))
         heights.append(numbers if single and len(stages) == 1 else bold)
     ax.set_ylim(padded(np.concatenate(heights), 0.15))
 
@@ -182,6 +187,7 @@ def _on_plane(ax: Axes, view: View, k: int, field: Field, known: Known, title: s
         if len(x) > _MOST_DISCS:
             discs.set(sizes=[5], linewidth=0, rasterized=True)
         colour_bar(ax, discs, title)
+        say(ax, "Dots: it is known only at these states.")
         return
     solution = view.solution
     grid = solution.instance.graph.lattice if solution and solution.nodes is not None else None
@@ -195,6 +201,11 @@ def _on_plane(ax: Axes, view: View, k: int, field: Field, known: Known, title: s
         painted = ax.contourf(*lines, numbers, 14, cmap="YlGnBu")
     else:
         painted = ax.pcolormesh(*lines, numbers, cmap="YlGnBu", shading="nearest", rasterized=True)
-    colour_bar(ax, painted, title if view.whole else f"{title} (a slice)")
+    colour_bar(ax, painted, title)
+    say(ax, _SLICE * (not view.whole))
+    say(ax, "Light grey: no value here." * bool(numbers.count() < numbers.size))
     if (cloud := view.cloud(k)) is not None:
         mark_mass(ax, view, cloud, RED, size=0.2)
+        say(
+            ax, "Red dots: the mass." if cloud.gaussian is None else "Red ellipse: 86% of the mass."
+        )

@@ -16,12 +16,12 @@ from ddot.plots.canvas import (
     checked,
     chosen_stages,
     dots,
-    legend_above,
     required,
     stage_colour,
     stage_key,
 )
-from ddot.plots.clouds import Cloud
+from ddot.plots.captions import legend_above, say
+from ddot.plots.clouds import Cloud, without_ripple
 from ddot.plots.view import States, View
 from ddot_model.errors import Unavailable
 from ddot_model.graph_problem import GraphProblem
@@ -83,7 +83,8 @@ def ellipses(
         colour = stage_colour(0, steps)
         ax.fill_between(list(shown), means - half, means + half, color=colour, alpha=0.2, lw=0)
         ax.plot(list(shown), means, "o-", color=colour, markersize=3)
-        networks.stage_axis(ax, f"{view.names[0]}: mean ± 2 standard deviations")
+        networks.stage_axis(ax, view.names[0])
+        say(ax, "Line: the mean. Band: 2 standard deviations to each side.")
         return ax
     for k, (mean, covariance) in zip(shown, moments, strict=True):
         colour, end = stage_colour(k, steps), k in (0, steps)
@@ -92,6 +93,7 @@ def ellipses(
             outline = ellipse(centre, covariance[np.ix_(own, own)], 2)
             ax.add_patch(Polygon(outline, facecolor=fill, edgecolor=colour, lw=1.2 + 0.8 * end))
             ax.plot(*centre, ".", color=colour, markersize=4)
+    say(ax, "Dots: means. Ellipses: 2 standard deviations round them.")
     view.frame(ax, list(shown))
     stage_key(ax, list(shown), steps)
     return ax
@@ -131,6 +133,13 @@ def _on_line(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
     axis, steps = view.axes[0], view.problem.steps
     clouds = view.outline | shown
     profiles = {k: cloud.profile(axis) for k, cloud in clouds.items()}
+    # A limit piles mass up in earnest, and smoothing could draw a density above the limit.
+    limited = bool(view.problem.max_density or view.problem.constraints)
+    for k, cloud in clouds.items():
+        if (raw := profiles[k]) and cloud.lattice is not None and 0 < k < steps and not limited:
+            profiles[k] = raw[0], (even := without_ripple(raw[1]))
+            if k in shown and np.abs(even - raw[1]).max() > 0.01 * even.max():
+                say(ax, "The grid's one-node spikes are evened out.")
     atoms = {k: clouds[k].atoms([axis]) for k, each in profiles.items() if each is None}
     peak = max((each[1].max() for each in profiles.values() if each), default=0.0)
     heaviest = max((masses.max() for _, masses in atoms.values()), default=1.0)
@@ -147,8 +156,9 @@ def _on_line(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
             )
         if k in shown:
             ax.plot(*profile, color=colour, linewidth=1.6, label=name)
-    height = "mass" if not peak else "density (stems: relative mass)" if atoms else "density"
-    view.frame(ax, list(shown), height)
+    say(ax, "Shaded: the first and the last stage." * bool(peak and not atoms))
+    say(ax, f"Stems: {'relative ' * bool(peak)}masses at single points." * bool(atoms))
+    view.frame(ax, list(shown), "density" if peak else "mass")
     limits = _limits_on_line(ax, view, bool(peak))
     ax.set_ylim(0, 1.06 * max(peak or heaviest, min(limits, 3 * (peak or heaviest))))
 
@@ -158,7 +168,8 @@ def _limits_on_line(ax: Axes, view: View, as_density: bool) -> float:
     problem, axis, heights = view.problem, view.axes[0], [0.0]
     for k, cloud in view.wishes.items():
         colour, profile = stage_colour(k, problem.steps), cloud.profile(axis)
-        name = "initial" if k == 0 else "target"
+        end = "initial" if k == 0 else "target"
+        name = f"{end} {'wish' if problem.matches[k > 0].kind == 'kl' else 'limit'}"
         if profile is not None and as_density:
             ax.plot(profile[0], cloud.scale * profile[1], "--", color=colour, lw=1, label=name)
             heights.append(cloud.scale * profile[1].max())
@@ -171,10 +182,9 @@ def _limits_on_line(ax: Axes, view: View, as_density: bool) -> float:
             problem.max_density / problem.mass, ls="--", color=GREY, lw=1, label="max_density"
         )
         heights.append(problem.max_density / problem.mass)
-    if drawn := [
-        each for each in ax.lines if each.get_label() in ("initial", "target", "max_density")
-    ]:
-        legend_above(ax, 3, handles=drawn, handlelength=2)
+    names = ("initial", "target", "max_density")
+    if drawn := [each for each in ax.lines if str(each.get_label()).startswith(names)]:
+        legend_above(ax, 2, handles=drawn, handlelength=2)
     return max(heights)
 
 
@@ -196,4 +206,7 @@ def _on_plane(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
             ax.plot(*cloud.points[0, own], ".", color=colour, markersize=4)
         else:
             mark_mass(ax, view, cloud, colour, alpha=strength)
+    patches = any(cloud.lattice or cloud.gaussian for cloud in shown.values())
+    say(ax, "Stronger colour is more mass." if patches else "A dot's area is its mass.")
+    say(ax, "Faint: the start or the end." * bool(ends))
     view.frame(ax, list(shown))

@@ -24,6 +24,7 @@ from ddot.plots.canvas import (
     short,
     stage_colour,
 )
+from ddot.plots.captions import room, say
 from ddot_model.errors import Unavailable
 from ddot_model.features import is_classical
 from ddot_model.graph_problem import GraphProblem
@@ -34,7 +35,6 @@ from formulations.results.solution import Solution
 _MOST_NODES = 30
 _MOST_IDLE_ARCS = 400
 _MOST_CAPTIONS = 14
-_MOST_NUMBERS = 8
 
 
 def flow(solution: Solution, ax: Axes | None = None, *, stages: Stages = None) -> Axes:
@@ -55,30 +55,32 @@ def flow(solution: Solution, ax: Axes | None = None, *, stages: Stages = None) -
     captions = steps <= 4 and sum(each.nnz for each in moving) <= _MOST_CAPTIONS
     heaviest = max(each.data.max(initial=1e-300) for each in moving)
     unit = 1.0 if is_classical(problem) else problem.mass  # limits are stated in amounts
-    widest = min(9.0, 90 / len(nodes))
+    widest, labels = min(9.0, 90 / len(nodes)), []
+    say(ax, "Thicker arcs and larger dots hold more mass.")
     for k, (stage, part) in enumerate(zip(graph.stages, moving, strict=True)):
         costs = solution.graph_of_steps.stages[k].cost(*np.meshgrid(nodes, nodes, indexing="ij"))
         tails, heads = np.nonzero(np.isfinite(least_by_pair(stage, stage.arcs.costs, nodes)))
         if len(tails) * steps <= _MOST_IDLE_ARCS:
             ax.add_collection(_arcs(k, tails, heads, colors=PALE, linewidths=0.7))
+            say(ax, "Thin grey arcs are unused." * (len(tails) > part.nnz))
         colour = stage_colour(k, steps) if k in chosen else GREY
         widths, alpha = 0.4 + widest * part.data / heaviest, 0.7 if k in chosen else 0.3
         arcs = _arcs(k, part.row, part.col, colors=[colour], linewidths=widths, alpha=alpha)
         ax.add_collection(arcs)
+        say(ax, "Other stages are faded." * (k not in chosen))
         for tail, head, mass in zip(part.row, part.col, part.data, strict=True):
             if captions and k in chosen and mass > 1e-3 * heaviest:
-                along = _clearest(tail, head, part.row, part.col)
-                box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "none", "alpha": 0.9}
                 text = f"{mass * unit:.3g} \N{MULTIPLICATION SIGN} {costs[tail, head]:.3g}"
-                place = k + along, tail + along * (head - tail)
-                ax.text(*place, text, ha="center", va="center", fontsize="small", bbox=box)
+                along = _clearest_first(tail, head, part.row, part.col)
+                labels.append((text, np.column_stack([k + along, tail + along * (head - tail)])))
+    _label_arcs(ax, labels, steps, len(nodes))
     masses = np.array(solution.measures)[:, nodes]
     layer, row = np.indices(masses.shape).reshape(2, -1)
     areas = 5 + min(180, 4_000 / max(masses.shape) ** 1.3) * masses.ravel() / (masses.max() or 1)
     held = masses.ravel() > 0
     ax.plot(layer[~held], row[~held], ".", color=PALE, markersize=4)
     ax.scatter(layer[held], row[held], areas[held], INK, zorder=3)
-    stage_axis(ax, _node_label(problem, nodes))
+    stage_axis(ax, _node_label(ax, problem, nodes))
     ax.set_yticks(range(len(nodes)), [short(problem.nodes[i]) for i in nodes], **VERBATIM)
     ax.set(xlim=(-0.06 * steps, 1.06 * steps), ylim=(len(nodes) - 0.6, -0.4))
     ax.tick_params(axis="y", length=0, labelsize="medium" if len(nodes) < 16 else "x-small")
@@ -117,7 +119,7 @@ def by_stage(
     numbers = np.column_stack([columns[k][nodes] for k in chosen])
     ax = table(axes_for(ax), numbers, node_names(solution, nodes), [*map(str, chosen)], what)
     assert isinstance(solution.problem, GraphProblem)
-    label(ax, "stage", _node_label(solution.problem, nodes))
+    label(ax, "stage", _node_label(ax, solution.problem, nodes))
     return ax
 
 
@@ -126,23 +128,30 @@ def node_names(solution: Solution, nodes: Indices) -> list[str]:
 
 
 def table(
-    ax: Axes, numbers: Floats, rows: Sequence[str], columns: Sequence[str], what: str
+    ax: Axes,
+    numbers: Floats,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    what: str,
+    infinite: str = "no way on to the target",
 ) -> Axes:
-    """Numbers as coloured cells, written out if there is room. Infinite ones are left blank."""
-    finite = np.isfinite(numbers)
+    """Numbers as coloured cells, written out if there is room. Infinite ones are grey."""
+    finite, (letters, lines) = np.isfinite(numbers), room(ax)
+    say(ax, f"Light grey: {infinite}." * (not finite.all()))
     size = np.abs(numbers[finite]).max(initial=0.0)
     numbers = np.where(np.abs(numbers) < 1e-12 * size, 0.0, numbers)
     low, high = numbers[finite].min(initial=0.0), numbers[finite].max(initial=0.0)
     colours = mpl.colormaps["Blues"].with_extremes(bad=BLANK)
     cells = np.ma.masked_invalid(numbers)
     image = ax.imshow(cells, colours, vmin=low, vmax=high if high > low else low + 1, aspect="auto")
-    if numbers.shape[1] <= _MOST_NUMBERS and len(numbers) <= 2 * _MOST_NUMBERS:
+    longest = max((len(f"{each:.3g}") for each in numbers[finite]), default=1)
+    if (longest + 1.5) * len(columns) <= letters and len(rows) <= lines:
         for (row, column), number in np.ndenumerate(numbers):
             dark = finite[row, column] and number - low > 0.6 * (high - low)
             text = f"{number:.3g}" if finite[row, column] else "∞"
             style = {"ha": "center", "va": "center", "fontsize": "small"}
             ax.text(column, row, text, style, color="white" if dark else INK)
-    slant = 90 if sum(map(len, columns)) > 36 else 0
+    slant = 90 if 1.3 * (max(map(len, columns)) + 1) * len(columns) > letters else 0
     ax.set_xticks(range(len(columns)), columns, rotation=slant, **VERBATIM)
     ax.set_yticks(range(len(rows)), rows, **VERBATIM)
     ax.tick_params(length=0, labelsize="medium" if max(numbers.shape) < 16 else "x-small")
@@ -151,16 +160,34 @@ def table(
     return ax
 
 
-def _clearest(tail: int, head: int, tails: Indices, heads: Indices) -> float:
-    """How far along an arc its caption is furthest from the other arcs that carry mass."""
+def _label_arcs(ax: Axes, labels: list[tuple[str, Floats]], steps: int, rows: int) -> None:
+    """Each text at the first of its places that is free; none at all if one finds no place."""
+    letters, lines = room(ax)
+    taken: list[Floats] = []
+    longest = max((len(text) for text, _ in labels), default=0)
+    size = np.array([1.3 * (longest + 1) * steps / letters, 1.2 * rows / lines])
+    for _, places in labels:
+        free = [each for each in places if all((abs(each - at) >= size).any() for at in taken)]
+        if not free:
+            return
+        taken.append(free[0])
+    box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "none", "alpha": 0.9}
+    for (text, _), (x, y) in zip(labels, taken, strict=True):
+        ax.text(x, y, text, ha="center", va="center", fontsize="small", bbox=box)
+        say(ax, "Labels: mass \N{MULTIPLICATION SIGN} cost of one unit.")
+
+
+def _clearest_first(tail: int, head: int, tails: Indices, heads: Indices) -> Floats:
+    """Shares of the way along an arc, first those furthest from the other arcs with mass."""
     along, others = np.array([0.5, 0.3, 0.7])[:, None], (tails != tail) | (heads != head)
     apart = np.abs((1 - along) * (tails[others] - tail) + along * (heads[others] - head))
-    return float(along[apart.min(axis=1, initial=1.0).argmax(), 0])
+    return along[np.argsort(-apart.min(axis=1, initial=1.0), kind="stable"), 0]
 
 
-def _node_label(problem: GraphProblem, nodes: Indices) -> str:
+def _node_label(ax: Axes, problem: GraphProblem, nodes: Indices) -> str:
     total = len(problem.nodes)
-    return "node" if len(nodes) == total else f"node (the {len(nodes)} busiest of {total:,})"
+    say(ax, f"These are the {len(nodes)} busiest of {total:,} nodes." * (len(nodes) < total))
+    return "node"
 
 
 def _arcs(k: int, tails: Indices, heads: Indices, **style: object) -> LineCollection:

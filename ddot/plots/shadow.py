@@ -19,14 +19,22 @@ from ddot.plots.canvas import (
     stage_colour,
     stage_key,
 )
+from ddot.plots.captions import say
 from ddot.plots.view import States, View
 from ddot_model.errors import ProblemError, Unavailable, unknown
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.values import Floats, whole_number
 from formulations.results.solution import Solution
 
+_EASED = {
+    "constraints": "leeway in a constraint",
+    "capacities": "an arc's capacity",
+    "max_density": "room at that state",
+    "initial": "the initial limit",
+    "target": "the target limit",
+}
 _MOST_ROWS, _LONGEST_LABEL = 24, 36
-_SAVING = "saving for each unit"
+_SAVING = "shadow price"
 
 
 def prices(
@@ -52,6 +60,7 @@ def prices(
     if (kind := kinds[0] if of is None else str(of)) not in kinds:
         raise ProblemError(f"of: {unknown('limit', kind, kinds)}")
     ax, problem = axes_for(ax), solution.problem
+    say(ax, f"The cost saved by one more unit of {_EASED[kind]}.")
     if kind == "constraints":
         return _bars(ax, {each.name: found[each.name] for each in problem.limits})
     if not isinstance(problem, GraphProblem):
@@ -66,7 +75,7 @@ def prices(
         for a, b in ends
     ]
     networks.table(ax, found[kind][:, arcs].T, names, [*map(str, range(problem.steps))], _SAVING)
-    label(ax, "stage", "capacity of the arc")
+    label(ax, "stage", "arc")
     return ax
 
 
@@ -112,7 +121,6 @@ def _over_states(solution: Solution, ax: Axes, kind: str, stage: int | None, vie
         rows[steps * -end] = graph.layers[end].points, np.nan_to_num(solution.prices[kind])
     if stage is not None and kind == "max_density":
         rows = {stage: rows[whole_number(stage, "stage", 1, steps - 1)]}
-    title = f"{_SAVING} of {'room' if kind == 'max_density' else f'the {kind} limit'}"
     if view.plane:
         k = max(rows, key=lambda k: rows[k][1].sum())
         (points, values), rows = rows[k], {k: rows[k]}
@@ -120,12 +128,13 @@ def _over_states(solution: Solution, ax: Axes, kind: str, stage: int | None, vie
         size = float(np.clip(30_000 / len(points), 4, 80))
         x, y = points[paid][:, view.axes].T
         marks = ax.scatter(x, y, size, values[paid], marker="s", cmap="YlOrRd", vmin=0, lw=0)
-        colour_bar(ax, marks, title)
+        colour_bar(ax, marks, _SAVING)
     for k, (points, values) in () if view.plane else rows.items():
         places, group = np.unique(points[:, view.axes[0]], return_inverse=True)
         highest = np.zeros(len(places))
         np.maximum.at(highest, group, values)
         ax.plot(places, highest, "-" if len(places) > 20 else "o", color=stage_colour(k, steps))
-    view.frame(ax, list(rows), title)
-    stage_key(ax, list(rows), steps)
+    view.frame(ax, list(rows), _SAVING)
+    if kind == "max_density":
+        stage_key(ax, list(rows), steps)
     return ax

@@ -11,6 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
 from ddot.plots.canvas import GREY, PALE, label, padded, short, spread
+from ddot.plots.captions import say
 from ddot.plots.clouds import Cloud, marginal_cloud, stage_cloud
 from ddot_model.errors import ProblemError, Unavailable, unknown
 from ddot_model.graph_problem import AnyProblem, GraphProblem
@@ -20,6 +21,7 @@ from formulations.graph.lattice import Lattice
 from formulations.results.solution import Solution
 
 States = object | Sequence[object] | None
+FORBIDDEN = "Grey region: forbidden."
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +153,7 @@ class View:
             if 1 / 1.5 < widths[0] / widths[1] < 2.5:  # so that a disc is round
                 ax.set_aspect("equal")
         lines, barred = self.forbidden(stages)
+        say(ax, FORBIDDEN * bool(barred.any()))
         if barred.any() and self.plane:
             ax.contourf(*lines, barred.T, [0.5, 1.5], colors=[PALE], zorder=1.5)
             if not barred.all():

@@ -23,7 +23,7 @@ from formulations.results.solution import Solution
 
 Draw = Callable[[Any, Axes], object]
 
-_SIZE = (4.3, 3.1)
+_SIZE, _FRAME_SIZE = (4.3, 3.3), (4.3, 3.5)
 _MOST_FRAMES = 41
 #: With many frames each gets fewer panels, so that the file stays small and quick to write.
 _PANEL_BUDGET = 56
@@ -66,7 +66,7 @@ def gallery(comparison: Findings) -> Gallery:
     """Each picture that some result can supply, in a style that the user's does not change."""
     solutions = sorted(comparison.results, key=_rank)
     solutions = [each for each in solutions if each.status not in ("failed", "infeasible")]
-    height = 1.3 + 0.25 * len(comparison.results)
+    height = 1.7 + 0.25 * len(comparison.results)
     with matplotlib.style.context(["default", _STYLE]), quiet():  # type: ignore[list-item]
         caption = "What each formulation proved: its optimum lies on its solid bar."
         return Gallery(
@@ -148,8 +148,8 @@ def _first(
     """
     if not sources:
         return []
-    figure = Figure(fitted or _SIZE, layout="constrained" if fitted else None)
-    ax = figure.add_subplot() if fitted else figure.add_axes((0.16, 0.15, 0.62, 0.76))
+    figure = Figure(fitted or _FRAME_SIZE, layout="constrained" if fitted else None)
+    ax = figure.add_subplot() if fitted else figure.add_axes((0.16, 0.13, 0.64, 0.69))
     for source in sources:
         try:
             draw(source, ax)

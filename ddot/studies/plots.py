@@ -99,7 +99,7 @@ def _finished(
     ax: "Axes", xlabel: str, exact: float | None, drawn: list[tuple[Convergence, Any]]
 ) -> "Axes":
     ax.set_xlabel(xlabel)
-    ax.set_ylabel("error" if exact is not None else "estimated error (from the extrapolated value)")
+    ax.set_ylabel("error" if exact is not None else "estimated error")
     ax.grid(alpha=0.3)
     lines = [line for _, line in drawn[:_LEGEND_ENTRIES]]
     title = f"first {len(lines)} of {len(drawn)}" if len(lines) < len(drawn) else None
