@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -30,6 +29,7 @@ from formulations.graph.resolution import unresolved
 from formulations.results.grid_outcome import certify
 from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
+from formulations.runtime import clock
 from formulations.runtime.stopping import Stopped, watched
 from formulations.runtime.versions import versions
 from formulations.solvers.priced.solving import SOFT_SWEEPS
@@ -154,11 +154,11 @@ def _outcome_or_failure(
 
 @contextmanager
 def _phase(seconds: dict[str, float], phase: str) -> Iterator[None]:
-    start = time.perf_counter()
+    start = clock.now()
     try:
         yield
     finally:
-        seconds[phase] += time.perf_counter() - start
+        seconds[phase] += clock.now() - start
 
 
 def _bug(name: str, error: Exception) -> str:

@@ -6,7 +6,6 @@ into account, such as a greatest density, it is the only one.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -28,6 +27,7 @@ from formulations.graph.resolution import unresolved
 from formulations.results.grid_transport import GridTransport
 from formulations.results.soft_transport import SoftTransport
 from formulations.results.solution import Solution
+from formulations.runtime import clock
 from formulations.runtime.stopping import Stopped, watched
 
 #: Nodes on each axis, by the number of states. Grids that share few nodes do not stand still.
@@ -59,7 +59,7 @@ def by_grid(instance: Instance, solve: Solve, run: Run, seconds: float) -> Evide
 
     Until three are solved, it may take all the time of the run.
     """
-    deadline = time.monotonic() + seconds
+    deadline = clock.now() + seconds
     if not has_additions(instance.problem):
         counts = _LADDERS[len(instance.continuous.states)]
         grids = (replace(instance.grid, states=count, controls=None) for count in counts)
@@ -94,7 +94,7 @@ def _climbed(
     solved: list[Solution] = []
     failures: list[str] = []
     for finer in rungs:
-        start = time.monotonic()
+        start = clock.now()
         if (last := solve(finer, run.seconds_left)) is None:
             break
         if is_solved(last):
@@ -102,7 +102,7 @@ def _climbed(
         else:
             failures.append(last.witness or (last.status, *last.warnings)[-1])
             solved = [] if last.witness else solved
-        now, tried = time.monotonic(), len(solved) > 2 or len(failures) > 2
+        now, tried = clock.now(), len(solved) > 2 or len(failures) > 2
         if run.should_stop() or (tried and now + _GROWTH * (now - start) >= deadline):
             break
         if enough and len(solved) > 2 and _error(solved) <= enough * abs(solved[-1].value):

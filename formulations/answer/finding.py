@@ -5,7 +5,6 @@ the cheapest transport, `grid-bounds` bounds it from both sides, and `sos` from 
 """
 
 import math
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -25,6 +24,7 @@ from formulations.landscape.smoothness import kink
 from formulations.pipeline import Request, solve_instance
 from formulations.registry import GRID_FORMULATION, find_formulation
 from formulations.results.solution import Solution
+from formulations.runtime import clock
 from formulations.runtime.stopping import Stopped, watched
 
 #: The default time limit. It leaves some of a minute for starting up and for stopping.
@@ -59,7 +59,7 @@ class Inquiry:
     results: dict[str, Solution] = field(default_factory=dict)
     declined: dict[str, str] = field(default_factory=dict)
     without_grids: str | None = None
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=clock.now)
 
     @property
     def answer(self) -> Solution:
@@ -73,7 +73,7 @@ class Inquiry:
             name = "trajectory"
             notes += (f"{name}: {self.declined[name]}",) if name in self.declined else ()
             limit = self.request.time_limit
-            if limit is not None and time.monotonic() >= self.started + limit / 2:
+            if limit is not None and clock.now() >= self.started + limit / 2:
                 notes += (f"the methods had only {limit:g} s in all; raise the time limit",)
         if found.status not in ("optimal", "infeasible") and self.request.interrupted.is_set():
             notes += ("interrupted; the answer is the best so far",)
@@ -85,7 +85,7 @@ class Inquiry:
         if self.request.interrupted.is_set() or self.answer.status in ("optimal", "infeasible"):
             return 0.0
         limit = self.request.time_limit or SECONDS
-        return max(0.0, self.started + limit - time.monotonic())
+        return max(0.0, self.started + limit - clock.now())
 
     def find(self) -> Solution:
         """Run whatever methods suit the problem, and return the answer."""
@@ -114,7 +114,7 @@ class Inquiry:
         on_grid = [each for each in self.results.values() if each.scope == "grid"]
         if self.instance.finite or not any(each.witness for each in on_grid):
             return
-        self.started = time.monotonic()
+        self.started = clock.now()
         self._reach()
         self._room()
         if solving and "sos" not in self.results and on_grid[0].instance.graph.witness:
@@ -159,11 +159,11 @@ class Inquiry:
             or self.instance.continuous.noise
         ):
             return
-        problem, deadline = self.instance.continuous, time.monotonic() + seconds
+        problem, deadline = self.instance.continuous, clock.now() + seconds
         ends = problem.initial, problem.goal
 
         def late() -> bool:
-            return time.monotonic() > deadline or self.request.interrupted.is_set()
+            return clock.now() > deadline or self.request.interrupted.is_set()
 
         with suppress(Stopped, Unavailable):
             witness = watched(
@@ -193,9 +193,9 @@ class Inquiry:
                 self.evidence.append(evidence_of(solution))
 
     def _trajectory(self) -> None:
-        start, name = time.monotonic(), "trajectory"
+        start, name = clock.now(), "trajectory"
         first = self._try(name, 0.75 * self.left)
-        spent = time.monotonic() - start
+        spent = clock.now() - start
         if first is None or {"samples", "seed"} & self.request.settings.keys():
             return
         if first.status == "failed" and 3 * spent < self.left:

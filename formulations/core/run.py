@@ -3,7 +3,6 @@
 import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import Any
 from ddot_model.errors import ProblemError, Unavailable
 from ddot_model.values import whole_number
 from formulations.core.computations import Computations
+from formulations.runtime import clock
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Run:
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     progress: Callable[[str], None] = lambda line: None
     interrupted: threading.Event = field(default_factory=threading.Event)
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=clock.now)
     budget: float = math.inf
     computations: Computations = field(default_factory=Computations)
 
@@ -57,7 +57,7 @@ class Run:
         """Seconds until the time limit; infinite without one."""
         if self.time_limit is None:
             return math.inf
-        return max(0.0, self.started + self.time_limit - time.monotonic())
+        return max(0.0, self.started + self.time_limit - clock.now())
 
     def require_budget(self, seconds: float) -> None:
         """Decline work that would take this long, unless somebody asked for it."""

@@ -87,9 +87,9 @@ def cheapest_paths(graph: StagedGraph, starts: Indices, ends: Indices) -> Indice
             stage = graph.stages[k]
             arcs = stage.arcs.where(incoming[stage])
             offsets = _offsets(arcs.heads, stage.shape[1])
-            paths[mine, k] = _step_back(
-                tables[k], row[mine] - first, paths[mine, k + 1], offsets, arcs.tails, arcs.costs
-            )
+            nodes = paths[mine, k + 1]
+            _step_back(tables[k], row[mine] - first, nodes, offsets, arcs.tails, arcs.costs)
+            paths[mine, k] = nodes
     return paths
 
 
@@ -105,6 +105,7 @@ def _offsets(sorted_nodes: Indices, size: int) -> Indices:
 
 def _through(table: Floats, stage: Stage) -> Floats:
     tails, heads, costs = stage.arcs
+    heads = np.ascontiguousarray(heads)  # or else the kernel is compiled for each layout
     offsets, result = _offsets(tails, stage.shape[0]), np.full((len(table), stage.shape[1]), np.inf)
     threads = min(numba.config.NUMBA_NUM_THREADS, len(table) * len(costs) // _WORK_PER_THREAD)
     in_threads(
@@ -139,12 +140,12 @@ def _advance(
 @kernel()
 def _step_back(
     table: Floats, rows: Indices, nodes: Indices, offsets: Indices, tails: Indices, costs: Floats
-) -> Indices:
-    previous = np.zeros(len(nodes), np.int64)
+) -> None:
+    """Replace each path's node by the one before it."""
     for path in range(len(nodes)):
-        least = np.inf
+        least, previous = np.inf, 0
         for arc in range(offsets[nodes[path]], offsets[nodes[path] + 1]):
             total = table[rows[path], tails[arc]] + costs[arc]
             if total < least:
-                least, previous[path] = total, tails[arc]
-    return previous
+                least, previous = total, tails[arc]
+        nodes[path] = previous

@@ -6,7 +6,6 @@ search with other settings finds no choice that contradicts it.
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +18,7 @@ from formulations.core.run import Run
 from formulations.graph.flow import Flow, measures
 from formulations.graph.priced.upper import side_loads, total_cost
 from formulations.graph.staged import StagedGraph
+from formulations.runtime import clock
 from formulations.solvers.dialects import HIGHS, dialect_of, doubtful_options
 from formulations.solvers.priced.programs import TermProgram
 
@@ -85,7 +85,7 @@ class Search:
 
 def search(program: UnsplitProgram, relaxed: float, run: Run) -> Search:
     """The best choice and bound. `relaxed` is the optimum if mass may split, or NaN."""
-    sizes, started = np.abs(program.costs), time.monotonic()
+    sizes, started = np.abs(program.costs), clock.now()
     least = float(sizes[sizes > 0].min()) if sizes.any() else 1.0
     unit = max(abs(relaxed), least * 1e-3) if math.isfinite(relaxed) else least
     found = _search_in(program, unit, run)
@@ -104,7 +104,7 @@ def search(program: UnsplitProgram, relaxed: float, run: Run) -> Search:
     if (doubt := _doubt(program.graph, run)) is not None:
         return Search(found.value, found.flow, doubt=doubt)
     if found.infeasible or found.bound > relaxed + run.tol * abs(relaxed) or math.isnan(relaxed):
-        return _challenged(found, program, unit, run, time.monotonic() - started)
+        return _challenged(found, program, unit, run, clock.now() - started)
     return found
 
 
@@ -125,7 +125,7 @@ def _challenged(
     # GLPK and CBC also say "infeasible" when they give up, so that needs more than no objection.
     to_confirm = found.infeasible and dialect_of(run.solver) is not HIGHS
     if not to_confirm and (allowed := max(2.0, 2 * seconds)) < run.seconds_left:
-        other = replace(other, started=time.monotonic(), time_limit=allowed)
+        other = replace(other, started=clock.now(), time_limit=allowed)
     second = Search() if run.should_stop() else _search_in(program, unit, other)
     if second.flow is not None and (found.infeasible or second.value < found.bound):
         doubt = "a second search, on HiGHS, found a choice that contradicts it"

@@ -1,11 +1,13 @@
 """A call into a solver that cannot be stopped, made in a process that can."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from formulations.core.formulation import SolverFailed
 from formulations.core.run import Run
+from formulations.runtime import clock
 from formulations.runtime.isolation import ProcessDied, in_own_process
 
 T = TypeVar("T")
@@ -15,12 +17,14 @@ PATIENCE = 1.0
 
 def solved_apart(solve: Callable[[Run], T], run: Run) -> T | None:
     """`solve(run)` in a process of its own; None if the run stopped before there was an answer."""
-    # The monotonic clock is the machine's, so `started` means the same there.
-    names = ("solver", "tol", "max_iterations", "time_limit", "started")
+    names = ("solver", "tol", "max_iterations", "time_limit")
     limits, options = {name: getattr(run, name) for name in names}, dict(run.solver_options)
+    # Each process has its own `clock`, but the monotonic one is the machine's.
+    began = time.monotonic() - (clock.now() - run.started)
 
     def work(stop: threading.Event) -> T:
-        return solve(Run(**limits, solver_options=options, interrupted=stop))
+        started = clock.now() - (time.monotonic() - began)
+        return solve(Run(**limits, started=started, solver_options=options, interrupted=stop))
 
     try:
         return in_own_process(work, run.should_stop)

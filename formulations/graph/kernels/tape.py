@@ -9,8 +9,9 @@ after a change here, touch that one.
 """
 
 import math
+from collections.abc import Callable
 from enum import IntEnum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +64,27 @@ class Op(IntEnum):
     gamma = auto()
 
 
+def _arc_cost(exists: Floats, cost: Floats) -> Floats:
+    return np.where(exists, np.where(np.isfinite(cost), cost, np.nan), np.inf)
+
+
+#: Each operation up to `floor` in NumPy, and the number of its operands.
+_PLAIN: dict[int, tuple[Callable[..., Any], int]] = {
+    Op.arc_cost: (_arc_cost, 2),
+    Op.where: (np.where, 3),
+    # Which of 0 and -0 NumPy takes for the lesser depends on the processor.
+    Op.minimum: (lambda x, y: np.where((x < y) | np.isnan(x), x, y), 2),
+    Op.maximum: (lambda x, y: np.where((x > y) | np.isnan(x), x, y), 2),
+}
+_PLAIN |= {
+    op: (getattr(np, op.name), getattr(np, op.name).nin)
+    for op in Op
+    if op <= Op.floor and op not in _PLAIN
+}
+#: NumPy takes about a tenth of a second for so many pairs, and for each call as long as for these.
+_plain_pairs_left, _PAIRS_FOR_A_CALL = 3_000_000, 2_000
+
+
 class Tape(NamedTuple):
     """A function of a tail and a head.
 
@@ -94,7 +116,31 @@ def registers_for(tape: Tape, lanes: int) -> Floats:
 
 
 def evaluate(tape: Tape, tails: Indices, heads: Indices) -> Floats:
-    """The tape's result for each pair."""
+    """The tape's result for each pair.
+
+    The kernel takes seconds to compile, so NumPy does the first pairs of a process if it can.
+    """
+    global _plain_pairs_left
+    _plain_pairs_left -= len(tails) + _PAIRS_FOR_A_CALL
+    if _plain_pairs_left > 0 and tape.code[:, 0].max() <= Op.floor:
+        return evaluate_plainly(tape, tails, heads)
+    return evaluate_in_lanes(tape, tails, heads)
+
+
+def evaluate_plainly(tape: Tape, tails: Indices, heads: Indices) -> Floats:
+    """The same by NumPy, for the operations up to `floor`. Those are the same to the last bit."""
+    inputs = [*tape.of_tails[:, tails], *tape.of_heads[:, heads], *tape.constants]
+    registers = dict(enumerate(inputs))
+    with np.errstate(all="ignore"):
+        for op, to, *read in tape.code.tolist():
+            function, operands = _PLAIN[op]
+            result = function(*(registers[each] for each in read[:operands]))
+            registers[to] = np.asarray(result, dtype=np.float64)
+    return np.full(len(tails), registers[tape.code[-1, 1]])
+
+
+def evaluate_in_lanes(tape: Tape, tails: Indices, heads: Indices) -> Floats:
+    """The same by the kernel."""
     results, registers = np.empty(len(tails)), registers_for(tape, 256)
     _evaluate(tape.code, registers, tape.of_tails, tape.of_heads, tails, heads, results)
     return results

@@ -17,7 +17,7 @@ from ddot_model.values import Floats, Indices
 from formulations.grid_bounds.arithmetic.forms import Form
 from formulations.grid_bounds.arithmetic.intervals import EPSILON
 from formulations.grid_bounds.lower.pieces import Pieces
-from formulations.runtime.jit import kernel
+from formulations.runtime.jit import kernel, subroutine
 
 #: Along each state, a box is compared with at most so many blocks: at first, and in the end.
 _BLOCKS, _MOST_BLOCKS = 3, 48
@@ -56,15 +56,28 @@ def _wound(form: Floats, edges: Floats) -> None:
     form[1:4, wide] = [[np.inf], [edges[0]], [edges[-1]]]
 
 
-@kernel(inline="always")
+@subroutine
+def _below(edges: Floats, value: float, or_equal: bool) -> int:
+    """As `np.searchsorted`, which is slow to compile. NaN comes after all numbers."""
+    low, high = 0, len(edges)
+    while low < high:
+        middle = (low + high) // 2
+        if edges[middle] > value or (edges[middle] == value and not or_equal):
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@kernel(error_model="numpy", forceinline=True)
 def _covering(edges: Floats, starts: Indices, form: Floats, n: int, box: int) -> tuple[int, int]:
     """The range of the blocks that hold all the cells which meet the form's range.
 
     A block gives away more than its cells do, so blocks shrink to cells as the controls' box does.
     """
     low, high, steered = form[2, box], form[3, box], 0.0
-    first = max(np.searchsorted(edges, low) - 1, 0)
-    last = min(np.searchsorted(edges, high, side="right") - 1, len(edges) - 2)
+    first = max(_below(edges, low, np.bool_(False)) - 1, 0)
+    last = min(_below(edges, high, np.bool_(True)) - 1, len(edges) - 2)
     for row in range(4 + n, len(form)):
         steered += 2 * abs(form[row, box])
     most = _BLOCKS if steered * _MOST_BLOCKS > _BLOCKS * (high - low) else _MOST_BLOCKS
@@ -78,7 +91,7 @@ def _covering(edges: Floats, starts: Indices, form: Floats, n: int, box: int) ->
     return starts[level] + (first >> level), starts[level] + (last >> level) + 1
 
 
-@kernel(inline="always")
+@kernel(error_model="numpy", forceinline=True)
 def _overlap(spans: Floats, block: int, form: Floats, box: int) -> tuple[float, float, float]:
     """The part of a block within a form's range: its middle, as seen from the block's middle and
     from the form's centre, and its half width. All are 0 if it is unbounded."""

@@ -16,11 +16,25 @@ def basis_of(tails: Indices, heads: Indices, costs: Indices, flows: Indices, roo
     return _spanning(tails, heads, costs, flows, root)
 
 
-@kernel()
 def _spanning(tails: Indices, heads: Indices, costs: Indices, flows: Indices, root: int) -> Mask:
     """Arcs with flow while they close no cycle, and then empty ones that point towards the root."""
     basic, groups, exits = np.zeros(len(tails), np.bool_), np.arange(root + 1), np.arange(root)
-    idle = np.ones(root + 1, np.bool_)
+    _span(tails, heads, costs, flows, basic, groups, exits, np.ones(root + 1, np.bool_))
+    return basic
+
+
+@kernel()
+def _span(
+    tails: Indices,
+    heads: Indices,
+    costs: Indices,
+    flows: Indices,
+    basic: Mask,
+    groups: Indices,
+    exits: Indices,
+    idle: Mask,
+) -> None:
+    root = len(exits)
     for arc in range(len(tails)):
         if flows[arc]:
             basic[arc] = _joined(groups, tails[arc], heads[arc])
@@ -33,7 +47,6 @@ def _spanning(tails: Indices, heads: Indices, costs: Indices, flows: Indices, ro
     for node in range(root):
         if not idle[node] or exits[node] == node:
             basic[node] |= _joined(groups, node, root)
-    return basic
 
 
 @subroutine

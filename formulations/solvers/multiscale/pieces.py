@@ -28,7 +28,9 @@ def improve_pieces(
     size: int,
 ) -> None:
     """Pivot within pieces of about `size` of the `nodes`. The arrays are as `pivot` takes them."""
-    pieces, places, sizes = _cut(*tree_of(tails, heads, flows, basic, nodes), size)
+    tree, numbers = tree_of(tails, heads, flows, basic, nodes)
+    pieces, places, sizes = _cut(tree, size)
+    pieces, places = pieces[numbers], places[numbers]
     arcs, starts = _inner_arcs(tails, heads, pieces, len(sizes))
 
     def improve(share: Indices) -> None:
@@ -45,8 +47,8 @@ def improve_pieces(
 
 
 @kernel()
-def _cut(tree: Tree, numbers: Indices, size: int) -> tuple[Indices, Indices, Indices]:
-    """Each node's piece and its place there, with the topmost last, and the size of each piece."""
+def _cut(tree: Tree, size: int) -> tuple[Indices, Indices, Indices]:
+    """By a node's number: its piece, and its place there, the topmost last. Then their sizes."""
     count, made = len(tree), 0
     held, pieces = np.zeros(count, np.int64), np.empty(count, np.int64)
     for number in range(count - 1, -1, -1):
@@ -66,7 +68,7 @@ def _cut(tree: Tree, numbers: Indices, size: int) -> tuple[Indices, Indices, Ind
             )
         left[pieces[number]] -= 1
         places[number] = left[pieces[number]]
-    return pieces[numbers], places[numbers], sizes[:made]
+    return pieces, places, sizes[:made]
 
 
 @kernel()

@@ -164,14 +164,26 @@ def whole(masses: Floats) -> Indices:
     return units
 
 
-@kernel()
 def _distinct(tails: Indices, heads: Indices, costs: Floats, nodes: int) -> Indices:
     """The cheapest route for each pair of ends, in the order in which the pairs first appear."""
-    first, link = np.full(nodes, -1), np.empty(len(tails), np.int64)
+    (first, seen), (link, cheapest) = np.full((2, nodes), -1), np.full((2, len(tails)), -1)
+    _mark_cheapest(tails, heads, costs, first, seen, link, cheapest)
+    return cheapest[cheapest >= 0]
+
+
+@kernel()
+def _mark_cheapest(
+    tails: Indices,
+    heads: Indices,
+    costs: Floats,
+    first: Indices,
+    seen: Indices,
+    link: Indices,
+    cheapest: Indices,
+) -> None:
     for route in range(len(tails) - 1, -1, -1):
         link[route], first[tails[route]] = first[tails[route]], route
-    seen, cheapest = np.full(nodes, -1), np.full(len(tails), -1)
-    for tail in range(nodes):
+    for tail in range(len(first)):
         route = first[tail]
         while route >= 0:
             earlier = seen[heads[route]]
@@ -180,4 +192,3 @@ def _distinct(tails: Indices, heads: Indices, costs: Floats, nodes: int) -> Indi
             elif costs[route] < costs[cheapest[earlier]]:
                 cheapest[earlier] = route
             route = link[route]
-    return cheapest[cheapest >= 0]

@@ -9,7 +9,7 @@ from formulations.core.instance import Instance
 from formulations.graph.discretise import unsettled_graph
 from formulations.graph.kernels.bilinear import bilinear
 from formulations.graph.kernels.ranking import JITTER_PERIOD
-from formulations.graph.kernels.tape import evaluate
+from formulations.graph.kernels.tape import Op, Tape, evaluate, evaluate_in_lanes, evaluate_plainly
 from formulations.graph.kernels.tracing import move_tape
 
 FREE = (-np.inf, np.inf)
@@ -154,6 +154,15 @@ def test_a_large_stage_has_the_arcs_and_sweeps_of_its_dense_table(name):
         arcs = stage.cheapest(before, after, limit)
         assert len(np.unique(arcs.tails * len(after) + arcs.heads)) == len(arcs.costs)
         assert np.array_equal(np.sort(sums[arcs.tails, arcs.heads]), least[:limit])
+
+
+@pytest.mark.parametrize("op", [op for op in Op if op <= Op.floor], ids=lambda op: op.name)
+def test_numpy_and_the_kernel_run_a_tape_to_the_same_bits(op):
+    numbers = np.array([[0.0, -0.0, 1, -1, 0.1, -2.7, 5e-324, 1e308, np.inf, -np.inf, np.nan]])
+    tape = Tape(np.array([[op, 3, 0, 1, 2]]), np.array([3.0]), numbers, numbers)
+    tails, heads = np.indices((numbers.size, numbers.size)).reshape(2, -1)
+    plain, tuned = evaluate_plainly(tape, tails, heads), evaluate_in_lanes(tape, tails, heads)
+    assert list(map(float.hex, plain)) == list(map(float.hex, tuned))
 
 
 CALLS = {
