@@ -29,6 +29,7 @@ from formulations.graph.resolution import unresolved
 from formulations.results.grid_outcome import certify
 from formulations.results.grid_transport import GridTransport
 from formulations.results.solution import Solution
+from formulations.results.spreading import unresolved_spread
 from formulations.runtime import clock
 from formulations.runtime.stopping import Stopped, watched
 from formulations.runtime.versions import versions
@@ -122,6 +123,7 @@ def solve_instance(instance: Instance, formulation: Formulation, request: Reques
                 *graph.warnings,
                 *remarks(instance, outcome.value, transport),
                 *unresolved(graph, None if transport is None else transport.flow),
+                *unresolved_spread(instance, outcome),
                 *outcome.warnings,
             ),
             diagnostics={**graph.diagnostics, **outcome.diagnostics},

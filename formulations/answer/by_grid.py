@@ -16,6 +16,7 @@ from ddot_model.features import has_additions
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.grid import Grid
 from formulations.answer.evidence import Evidence, evidence_of
+from formulations.answer.noise_error import noise_error
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.fitting.ladder import ladder
@@ -38,6 +39,8 @@ _CUT_OFF = 1e-4
 #: The share of the mass on the edge of a grid that shows it to be hemmed in: on a plain grid of
 #: the paper's problem, on one where mass may spread, and on the fitted region of a layer.
 _ON_THE_EDGE, _SPREAD_TO_THE_EDGE, _ALONG_A_REGION = 1e-7, 1e-3, 0.02
+#: With an entropy, so does this share of the density that an even spread over the box would have.
+_DENSITY_ON_THE_EDGE = 0.2
 #: Fitted grids get no finer once the error is below this, relative.
 _ENOUGH = 5e-4
 #: A grid's value counts if the solver has bracketed it this closely, relative.
@@ -154,6 +157,7 @@ def _unseen(solution: Solution) -> float:
         return 0.0
     values, system = transport.values, solution.instance.continuous.system
     total = cost_of_tails(graph, values, 0, "initial") + cost_of_tails(graph, values, -1, "target")
+    total += noise_error(transport)
     if slack := graph.diagnostics.get("target_slack", 0.0):
         total += slack * float(np.ptp(values[-1][np.isfinite(values[-1])]))
     # An arc takes the cheapest of its spare controls, where a constraint within it prefers others.
@@ -175,6 +179,8 @@ def hemmed_in(solution: Solution) -> bool:
     sides = np.where(near_walls, np.nan, graph.lattice.box)
     on_side = (graph.lattice.points[:, :, None] == sides).any(axis=(1, 2))
     most = _SPREAD_TO_THE_EDGE if has_additions(solution.problem) else _ON_THE_EDGE
+    if graph.entropy:  # nothing piles up on the edge, so it is the density there that tells
+        most = min(most, _DENSITY_ON_THE_EDGE / max(graph.lattice.shape))
     layers = zip(graph.layers, (solution.measures[k] for k in graph.times), strict=True)
     return any(
         layer.lattice is not None and masses[on_side].sum() > most * masses.sum()

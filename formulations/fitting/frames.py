@@ -7,15 +7,17 @@ move each side of its box, and of the box of the controls, until the mass has ro
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from ddot_model.grid import as_box
 from ddot_model.problem import Problem
-from ddot_model.values import Floats
+from ddot_model.values import Floats, Mask
 from formulations.core.instance import Instance
 from formulations.core.run import Run
 from formulations.fitting.boxes import growing_boxes
+from formulations.fitting.descent import close, is_plain_quadratic
 from formulations.fitting.drifts import Drift
 from formulations.fitting.effort import seconds_for_terms
 from formulations.fitting.ends import End
@@ -37,6 +39,8 @@ _BEYOND, _BEYOND_CONTROLS = 1e-5, 1e-4
 #: A box reaches to a wall within so many of its widths: for the states, and for the controls,
 #: whose rare extremes may be all that keeps a state within its bounds.
 _NEAR, _NEAR_CONTROLS = 0.25, 2.0
+#: A box stops shrinking once it is below this share of its first width.
+_LEAST_WIDTH = 1e-4
 #: Nodes along a control: this share of those along a state, within these limits.
 _CONTROL_SHARE, _CONTROL_NODES = 0.4, (7, 401)
 #: Seconds for each corner of each outcome of a stored move; for a move in a sweep; for a pair of
@@ -74,7 +78,7 @@ class Frame:
         usual = Scales.of(problem, states_on_the_way(problem, 200)).usual_controls(problem)
         walls = control_box(problem, grid)
         usual = np.where(np.diff(usual) > 0, np.clip(usual.T, *walls.T).T, walls)
-        usual = np.where(np.diff(usual) > 0, usual, walls)
+        usual = np.where((np.diff(usual) > 0) & ~_listed(problem), usual, walls)
         return cls(instance, space, box, _to_near_walls(usual, walls, _NEAR_CONTROLS))
 
     def laid_out(self, count: float) -> Instance:
@@ -95,24 +99,62 @@ class Frame:
         return low
 
     def fitted(self, run: Run) -> "Frame":
-        """The frame that trial solves lead to; this one if none has a transport."""
-        frame, found, in_vain, axes = self, self, 0, len(self.box)
+        """The frame that trial solves lead to; this one if none has a transport.
+
+        A cheaper move may jump over the side of a box, and then no mass touches that side. So one
+        more trial covers all that bounded controls can reach.
+        """
+        found, level = self._settled(run)
+        if level is None or run.should_stop() or (wide := self._reaching(found)) is None:
+            return found
+        trial = solved(wide.laid_out(wide._trial_count()).graph, run)
+        if trial is None or trial.value >= level.value or close(level, trial):
+            return found
+        other, better = wide._round(trial)._settled(run)
+        return other if better and better.value < level.value and not other.hemmed else found
+
+    def _settled(self, run: Run) -> tuple["Frame", Level | None]:
+        """The frame whose sides the mass has moved, and the last trial that had a transport."""
+        frame, found, last, in_vain = self, self, None, 0
         for _ in range(_MOST_TRIALS):
             if run.should_stop() or in_vain == _MOST_IN_VAIN:
                 break
             run.progress("fitting the grid: its box")
-            count = min(_TRIAL[axes > 1], frame.affordable(_TRIAL_SECONDS))
-            count = max(count, FEWEST_ON_AXIS**axes) * 1.5**in_vain
+            count = frame._trial_count() * 1.5**in_vain
             if (level := solved(frame.laid_out(count).graph, run)) is None:
                 if not found.hemmed:
                     break
                 frame, in_vain = frame._wider(states=in_vain > 0), in_vain + 1
                 continue
-            found = frame._round(level)
-            if not found.hemmed and found._width_beside(frame) > 0.6:
+            found, last = frame._round(level), level
+            # Mass that stays at one point would shrink its box for ever.
+            if not found.hemmed and (
+                found._width_beside(frame) > 0.6 or found._width_beside(self) < _LEAST_WIDTH
+            ):
                 break
             frame = found
-        return found
+        return found, last
+
+    def _trial_count(self) -> float:
+        axes = len(self.box)
+        return max(min(_TRIAL[axes > 1], self.affordable(_TRIAL_SECONDS)), FEWEST_ON_AXIS**axes)
+
+    def _reaching(self, found: "Frame") -> "Frame | None":
+        """With room for the controls to stay at a bound in every step; None if `found` has it."""
+        problem, middle = self.instance.continuous, self.box.mean(axis=1)
+        system, bounds = problem.system, control_box(problem, self.instance.grid)
+        if is_plain_quadratic(problem) and not (problem.control_values or problem.entropy):
+            return None
+        rest = np.clip(0.0, *bounds.T)
+        corners = np.array([*product(*np.where(np.isfinite(bounds), bounds, rest[:, None]))])
+        shifts = system.difference(system.step(0, middle, corners), system.step(0, middle, rest))
+        shifts = problem.steps * np.nan_to_num(shifts, posinf=0, neginf=0)
+        box = self.box + np.column_stack([shifts.min(0, initial=0), shifts.max(0, initial=0)])
+        box = np.clip(box.T, *self.space.walls.T).T
+        if not shifts.any() or (box == np.clip(box.T, *found.box.T).T).all():
+            return None
+        corners = np.hstack([box, found.box])
+        return replace(self, box=np.column_stack([corners.min(axis=1), corners.max(axis=1)]))
 
     @cached_property
     def control_space(self) -> Space:
@@ -182,6 +224,7 @@ class Frame:
         weights = np.concatenate([part.masses for part in level.flow])
         controls, short = _round(used, weights, own.box, own.spacing, _BEYOND_CONTROLS, space)
         controls = _to_near_walls(controls, space.walls, _NEAR_CONTROLS)
+        controls = np.where(_listed(problem), space.walls, controls)
         return replace(self, box=box, controls=controls, hemmed=hemmed or short)
 
     def _width_beside(self, other: "Frame") -> float:
@@ -204,6 +247,11 @@ def _round(
     touches = ((box - sides) * outwards < 0.99 * step) & room
     moved = np.where(touches, box + outwards * np.diff(box), sides + outwards * 1.5 * step)
     return np.clip(moved.T, *space.walls.T).T, bool(touches.any())
+
+
+def _listed(problem: Problem) -> Mask:
+    """A column: which controls take listed values. All are tried, so their box stays whole."""
+    return np.array([[u in problem.control_values] for u in problem.controls])
 
 
 def _to_near_walls(box: Floats, walls: Floats, near: float) -> Floats:

@@ -25,6 +25,12 @@ _LOG_GAINS: "WeakKeyDictionary[PairStage, Floats]" = WeakKeyDictionary()
 def check_entropy(problem: Problem) -> None:
     """Raise `Unavailable` if a differential entropy cannot be finite on a grid."""
     target = problem.target
+    for u, (lower, upper) in problem.controls.items():
+        if problem.entropy and lower == upper and u not in problem.control_values:
+            raise Unavailable(
+                f"entropy: the range of {u} has no width, so its differential entropy is -inf; "
+                "give its one value as a list of values"
+            )
     if not problem.entropy or target is None or target.has_density:
         return
     if len(problem.control_values) < len(problem.controls):
