@@ -65,7 +65,9 @@ def explain(
                 raise Unavailable(f"{formulation.name}: {error}") from None
             left_out.append((formulation.name, str(error)))
         else:
-            if not is_classical(instance.problem) and formulation.name in _SHOWN_PLAIN:
+            riccati = formulation.name == "gaussian-closed-form" and instance.problem.target is None
+            plain = formulation.name in _SHOWN_PLAIN and not riccati
+            if plain and not is_classical(instance.problem):
                 blocks.insert(0, _ADDITIONS)
             sections.append(Section(f"{formulation.name}: {formulation.quantity}", blocks))
     if left_out:

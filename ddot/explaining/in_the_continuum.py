@@ -71,6 +71,14 @@ def _written_out(data: LinearQuadratic) -> list[Block]:
     ]
 
 
+def _randomness(instance: Instance, of_noise: str, of_entropy: str) -> list[Block]:
+    """The sentences on noise and on an entropy, for a problem that has them."""
+    problem = instance.continuous
+    noise = f"Let D[k] be the covariance that the noise adds in stage k. {of_noise}"
+    entropy = f"Let e be the weight of the entropy. {of_entropy}"
+    return [*[noise] * bool(problem.noise), *[entropy] * bool(problem.entropy)]
+
+
 def _gaussian_sdp(instance: Instance, program: Any) -> list[Block]:
     data = _matrices(instance)
     steps, n, m = data.B.shape
@@ -89,6 +97,11 @@ def _gaussian_sdp(instance: Instance, program: Any) -> list[Block]:
         ),
         *_data(instance),
         *_written_out(data),
+        *_randomness(
+            instance,
+            "The objective gains tr(P[k+1] D[k]) for each stage.",
+            "The objective gains (e/2) log det((R + B'P[k+1]B)/(pi e)) for each stage.",
+        ),
         f"It has {steps + 1} symmetric {n} x {n} variables and {steps} inequalities of size "
         f"{n + m}. The multiplier of the k-th is Z[k], the second moment of (x[k], u[k]). {_MEANS}",
     ]
@@ -111,12 +124,30 @@ def _covariance_sdp(instance: Instance, program: Any) -> list[Block]:
         "and last Sigma are those of the marginals.",
         Display([("minimise", objective), ("subject to", moves)]),
         *_data(instance),
+        *_randomness(
+            instance,
+            "It is added to Sigma[k+1].",
+            "In each stage the cost falls by (e/2) log det(2 pi exp(1) V), where V is the "
+            "covariance of u[k] given x[k].",
+        ),
         f"It has {steps} semidefinite variables of size {n + m} and {steps + 1} matrix equations, "
         f"whose multipliers are the P[k]. {_MEANS}",
     ]
 
 
 def _closed_form(instance: Instance, program: Any) -> list[Block]:
+    if instance.continuous.target is None:
+        return [
+            "With a free end each v[k] is quadratic, and the Riccati recursion finds them from "
+            "the last to the first. The optimum is the mean of v[0] over the initial marginal. "
+            "There is no program to solve.",
+            *_randomness(
+                instance,
+                "It raises v[k] by the constant tr(P[k+1] D[k]), and leaves the gains as they are.",
+                "The control is Gaussian round the usual feedback, with the covariance (e/2) "
+                "(R + B'P[k+1]B)^-1, and v[k] changes by a constant.",
+            ),
+        ]
     cost = Formula(
         "c(x, y) = x'Ex + 2x'Fy + y'Gy + ...",
         r"c(x, y) = x^\top E x + 2 x^\top F y + y^\top G y + \cdots",

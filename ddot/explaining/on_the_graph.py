@@ -53,6 +53,12 @@ def graph_blocks(instance: Instance) -> list[Block]:
         )
     if not isinstance(problem, GraphProblem):
         blocks += _arcs_of_system(instance)
+        if problem.entropy and len(problem.control_values) < len(problem.controls):
+            blocks.append(
+                "Each move stands for a small volume of controls. For a differential entropy, its "
+                "cost in the programs is lowered by the entropy's weight times the logarithm of "
+                "that volume."
+            )
     if graph.fitted:
         blocks.append(
             "No counts were given, so each layer has a box and spacings of its own, and keeps only "
@@ -141,7 +147,14 @@ def _legs(instance: Instance) -> list[Block]:
 
 
 def _listing(program: TermProgram) -> list[Block]:
-    if program.penalties:
+    if program.entropy is not None and program.dual:
+        soft = (
+            f"It has {len(program.minimum.limits):,} variables. The entropy joins the linear "
+            "constraints that share a start into one soft inequality, with an exponential cone "
+            f"for each of {len(program.entropy.groups):,} terms."
+        )
+        return [soft]
+    if program.penalties or program.entropy is not None:
         curved = "The minimising form's linear part follows. The rest is exponential cones."
         return [curved, *listing(program.minimum)]
     return listing(program.written)

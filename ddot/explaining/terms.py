@@ -173,7 +173,11 @@ def term_blocks(problem: AnyProblem) -> list[Block]:
     if "noise" in features(problem):
         texts.append("With noise the inequality holds in the mean over the outcomes of each move.")
     if problem.entropy:
-        texts.append("With an entropy, the least over all controls becomes a soft minimum.")
+        texts.append(
+            "With an entropy, the least over all controls becomes a soft minimum, and so does the "
+            "least over all paths in the cost of a pair. A program over flows, plans or paths "
+            "subtracts the entropy of its choices from its objective."
+        )
     lines = [("maximise", dual_objective(problem)), ("subject to", bellman_inequality(problem))]
     if problem.matches[1].kind == "free":
         last = "0" if problem.terminal_cost is None else "g"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ddot_model.marginals.base import Marginal
 from ddot_model.structure.linear_quadratic import has_degree
-from ddot_model.values import Floats
+from ddot_model.values import Floats, totals
 from formulations.core.instance import Instance
 from formulations.graph.layout import control_lattice
 from formulations.graph.quadrature import is_discrete, rule, spread
@@ -37,7 +37,7 @@ def noise_error(transport: GridTransport | SoftTransport) -> float:
     samples, rng = [*sampled_moves(transport)], np.random.default_rng(0)
     for j, law in laws.items():
         values, places = np.unique(noise.points[:, j], return_inverse=True)
-        coarse, fine = (values, np.bincount(places, noise.weights)), _fine_rule(law)
+        coarse, fine = (values, totals(places, noise.weights, len(values))), _fine_rule(law)
         # Aimed moves have their mean cost as a formula, from outcomes of its own.
         costed = (rule(law).points[:, 0], rule(law).weights) if graph.moves else coarse
         for moves in samples:

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import ddot
+from formulations.answer.by_grid import hemmed_in
 
 FREE, NORMAL = (-math.inf, math.inf), ddot.Gaussian(0, std=1)
 
@@ -90,6 +91,9 @@ def test_the_error_of_the_default_answer_covers_the_true_value(name):
 
 
 @pytest.mark.slow
-def test_an_entropy_that_grows_without_end_gets_no_estimate():
-    answer = ddot.solve(walk(entropy=1, cost="1 - exp(-u^2)"), time_limit=20)
-    assert answer.status == "failed"
+@pytest.mark.parametrize(("cost", "hemmed"), [("0", True), ("u^2", False)])
+def test_mass_that_an_entropy_spreads_to_the_edge_of_a_fine_grid_is_hemmed_in(cost, hemmed):
+    grid = ddot.Grid(2001, bounds=[(-5, 5)])
+    assert (
+        hemmed_in(ddot.solve(walk(entropy=1, cost=cost, steps=1), "sinkhorn", grid=grid)) == hemmed
+    )
