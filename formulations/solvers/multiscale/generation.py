@@ -25,7 +25,8 @@ _ROUNDING_MASS = 2e-14
 _FIRST_RADIUS = 16.0
 #: A flow that is given steadies the values by itself, and a tight box would only tear it up.
 _RADIUS_IF_GIVEN = 4096.0
-_LARGEST_RADIUS = 1e290
+#: It must reach the size of any costs, but a few hundred times it must not overflow.
+_LARGEST_RADIUS = 1e305
 
 
 @dataclass(frozen=True, eq=False)

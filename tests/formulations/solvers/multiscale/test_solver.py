@@ -163,6 +163,15 @@ def test_unused_arcs_of_cost_1e32_count_as_forbidden(where):
     assert solution.value == pytest.approx(brute_force(line(forbidden=[where], **ends)), rel=1e-8)
 
 
+@pytest.mark.parametrize("unit", [1e-300, 1e299])
+def test_costs_at_either_end_of_the_floats_take_few_rounds(unit):
+    solution = solved(line(f"{unit}*(u^4 - u^2)", grid=120), max_iterations=30)
+    assert solution.status == "optimal"
+    assert solution.value / unit == pytest.approx(
+        brute_force(line("u^4 - u^2", grid=120)), rel=1e-8
+    )
+
+
 def test_a_little_mass_on_a_very_dear_arc_does_not_drown_the_other_costs():
     problem = ddot.GraphProblem(
         arcs=[("a", "c", 1), ("a", "d", 2), ("b", "c", 2), ("b", "d", 1), ("e", "f", 1e12)],
