@@ -89,6 +89,6 @@ def test_multiscale_keeps_its_lower_bound_when_certifying_is_cut_off(monkeypatch
     def cut_off(*_):
         raise stopping.Stopped
 
-    monkeypatch.setattr("formulations.linear.arc_programs.certify", cut_off)
+    monkeypatch.setattr("formulations.linear.arc_programs.certified", cut_off)
     solution = ddot.solve(line(), "bellman-lp", solver="multiscale")
     assert (solution.status, solution.lower) == ("inaccurate", pytest.approx(0.13))
