@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 
 from ddot_model.features import flows_are_transports
 from ddot_model.graph_problem import GraphProblem
+from formulations.answer.noise_error import cost_of_rare_outcomes
 from formulations.registry import known_formulation
 from formulations.results.solution import Solution
+
+#: So much of a value, relative, may come from the rarest outcomes of a discrete distribution.
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,13 @@ def evidence_of(solution: Solution) -> Evidence:
             value=solution.value,
             error=math.inf if solution.error is None else solution.error,
         )
-    if solution.scope == "continuous" or is_the_problem(solution):
+    if solution.scope == "continuous":
+        return found
+    if is_the_problem(solution):
+        # A discrete distribution has lost its tail. Where that matters, nothing is proved.
+        rare = cost_of_rare_outcomes(solution._transport)
+        if rare > _NEGLIGIBLE * abs(solution.value) + solution.allowance:
+            return replace(nothing, value=found.value, error=found.error + rare, solution=solution)
         return found
     if math.isfinite(solution.upper) and _paths_are_real(solution):
         return Evidence(found.method, upper=found.upper, value=found.value, solution=solution)

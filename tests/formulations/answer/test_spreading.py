@@ -97,3 +97,14 @@ def test_mass_that_an_entropy_spreads_to_the_edge_of_a_fine_grid_is_hemmed_in(co
     assert (
         hemmed_in(ddot.solve(walk(entropy=1, cost=cost, steps=1), "sinkhorn", grid=grid)) == hemmed
     )
+
+
+@pytest.mark.slow
+def test_a_poisson_tail_that_is_cut_off_gives_no_bound_where_it_is_dear():
+    problem = walk(**ONE_STEP | {"noise": {"w": stats.poisson(2)}, "dynamics": {"x": "x + w"}})
+    mild = ddot.solve(problem.replace(terminal_cost="abs(x)"))
+    assert (mild.status, mild.value) == ("optimal", pytest.approx(2))
+    dear = ddot.solve(problem.replace(terminal_cost="exp(2*x)"), time_limit=20)
+    truth = math.exp(2 * (math.exp(2) - 1))
+    assert dear.upper >= truth
+    assert abs(dear.value - truth) <= 3 * dear.error < truth
