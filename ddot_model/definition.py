@@ -14,6 +14,7 @@ from ddot_model.errors import Unavailable
 from ddot_model.grid import Grid
 from ddot_model.marginals.base import Immutable, Marginal
 from ddot_model.networks.arcs import ArcTable
+from ddot_model.symbolic.term_order import TermOrder, order_in
 from ddot_model.values import FrozenMapping
 
 #: Where an arc of a graph ends: a node, or several with their probabilities.
@@ -75,6 +76,14 @@ class Definition(_Shared):
     noise: Mapping[sp.Symbol, Marginal] = FrozenMapping()
     #: The values of each control that takes finitely many (internal).
     control_values: Mapping[sp.Symbol, tuple[float, ...]] = FrozenMapping()
+    #: The formulas that were given as text. They decide only how sums are shown (internal).
+    wording: tuple[str, ...] = ()
+
+    @property
+    def term_order(self) -> TermOrder:
+        """The order in which the user wrote the terms of each sum (internal)."""
+        variables = (*self.states, *self.controls, *self.noise)
+        return order_in(self.wording, (*map(str, variables), *self.parameters, "k", "t"))
 
     @property
     def goal(self) -> Marginal:

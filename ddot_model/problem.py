@@ -18,6 +18,7 @@ from ddot_model.statement import problem_html
 from ddot_model.symbolic.assumptions import symbols_in
 from ddot_model.symbolic.expressions import as_condition, as_expression, as_quantity
 from ddot_model.symbolic.printing import expression_text
+from ddot_model.symbolic.term_order import typed_texts
 from ddot_model.symbolic.variables import entries_of
 from ddot_model.values import FrozenMapping
 
@@ -128,6 +129,7 @@ class Problem(Filled):
         self._read_additions(terminal_cost, constraints, max_density, entropy)
         self._check_assumptions(symbols_in([cost, motion, forbidden, terminal_cost, constraints]))
         self._set(system=self.system, _doubts=(*self._doubts, *self._unused()))
+        self._set(wording=tuple(typed_texts([cost, motion, forbidden, terminal_cost])))
         self._place(initial, target, moved)
 
     def replace(self, **changes: Any) -> "Problem":
@@ -162,7 +164,11 @@ class Problem(Filled):
         changed = Problem(**arguments | changes)
         if not ("cost" in changes and changes.keys() & {"dynamics", "ode"}):
             changed._check_assumptions(self._assumed)
-        return changed.noting(*self._notes)
+        return changed.worded(*self.wording, *changed.wording).noting(*self._notes)
+
+    def worded(self, *texts: str) -> "Problem":
+        """The same problem, shown with its sums in the order of these texts (internal)."""
+        return self._with(wording=tuple(dict.fromkeys(texts)))
 
     def noting(self, *notes: str) -> "Problem":
         """The same problem with more warnings (internal)."""

@@ -43,7 +43,7 @@ def problem_lines(problem: Definition | GraphDefinition) -> list[tuple[str, Form
             cost = Formula(
                 "E[integral over t = 0..@e of (@c)]", r"\mathbb{E}\int_0^{@e} \left(@c\right) dt"
             ).fill(e=numbers(problem.steps * (problem.time_step or 0)), c=Formula("@c", "@c"))
-        lines = [("minimise", cost.fill(s=total, c=formula(problem.cost)))]
+        lines = [("minimise", cost.fill(s=total, c=formula(problem.cost, problem.term_order)))]
         lines += [*_objective_lines(problem), *_system_lines(problem), *_side_lines(problem)]
     ends = zip(
         ("initial", "target"), (problem.initial, problem.target), problem.matches, strict=True
@@ -59,7 +59,7 @@ def _objective_lines(problem: Definition | GraphDefinition) -> list[tuple[str, F
     lines = []
     if isinstance(problem, Definition) and problem.has_terminal_cost:
         small = len(problem.states) <= MOST_STATES
-        cost = formula(problem.terminal_cost) if small else words("a cost")
+        cost = formula(problem.terminal_cost, problem.term_order) if small else words("a cost")
         lines.append(("plus", cost + words(" on the last state")))
     if problem.entropy:
         entropy = words(" times the entropy of each control, given its state")
@@ -155,11 +155,14 @@ def graph_lines(problem: GraphDefinition) -> list[tuple[str, str]]:
 
 def _system_lines(problem: Definition) -> list[tuple[str, Formula]]:
     lines: list[tuple[str, Formula]] = []
+    order = problem.term_order
     for x, f in problem.dynamics.items():
-        line = Formula("next @x = @f", "{@x}^{+} = @f").fill(x=formula(x), f=formula(f))
+        line = Formula("next @x = @f", "{@x}^{+} = @f").fill(x=formula(x), f=formula(f, order))
         lines.append(("" if lines else "dynamics", line))
     for x, f in problem.ode.items():
-        line = Formula("d@x/dt = @f", r"\frac{d @x}{dt} = @f").fill(x=formula(x), f=formula(f))
+        line = Formula("d@x/dt = @f", r"\frac{d @x}{dt} = @f").fill(
+            x=formula(x), f=formula(f, order)
+        )
         lines.append(("" if lines else "dynamics", line))
     if problem.ode:
         method = "Euler" if problem.integrator == "euler" else "Runge-Kutta"
@@ -182,7 +185,7 @@ def _system_lines(problem: Definition) -> list[tuple[str, Formula]]:
     for w, law in problem.noise.items():
         drawn = Formula("@w ~ @d", r"@w \sim @d").fill(w=formula(w), d=_marginal(law))
         lines.append(("noise", drawn))
-    lines += [("forbidden", formula(region)) for region in problem.forbidden]
+    lines += [("forbidden", formula(region, order)) for region in problem.forbidden]
     values = [
         Formula("@p = @v", "@p = @v").fill(p=formula(sp.Symbol(name)), v=numbers(value))
         for name, value in problem.parameters.items()

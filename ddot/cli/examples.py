@@ -1,5 +1,6 @@
 """`ddot examples`."""
 
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated
 
@@ -20,10 +21,7 @@ def examples(
     from ddot.shipped import example_files, example_path
 
     if name is None:
-        files = example_files().items()
-        rows = [
-            (key, path.read_text("utf-8").partition("\n")[0].lstrip("# ")) for key, path in files
-        ]
+        rows = [(key, _description(path)) for key, path in example_files().items()]
         terminal.print_text(Table("", ("name", "what it shows"), rows).text(terminal.width()))
         print("\nCopy one here with: ddot examples NAME")
         return
@@ -37,3 +35,9 @@ def examples(
     with atomic_write(target) as temporary:
         temporary.write_bytes(source.read_bytes())
     print(f"Wrote {target}. Try: ddot compare {target}")
+
+
+def _description(path: Path) -> str:
+    """The first paragraph of the comment with which the file opens."""
+    lines = takewhile(lambda line: line.startswith("# "), path.read_text("utf-8").splitlines())
+    return " ".join(line.removeprefix("# ") for line in lines)

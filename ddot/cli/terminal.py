@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TYPE_CHECKING, Any
 
-from ddot.display.tables import one_line
+from ddot.display.tables import WIDTH, one_line
 
 if TYPE_CHECKING:
     from ddot.explaining.proofs import Proofs
@@ -30,7 +30,7 @@ def exit_code(ending: str) -> int:
 
 
 def width() -> int:
-    return min(max(shutil.get_terminal_size((110, 24)).columns, 80), 130)
+    return min(max(shutil.get_terminal_size((WIDTH, 24)).columns, WIDTH), 130)
 
 
 def print_json(document: Any) -> None:

@@ -8,13 +8,16 @@ from collections.abc import Sequence
 from ddot.checks.findings import Findings
 from ddot.checks.roles import splits_mass
 from ddot.display.duals import dual_lines, mass_lines, price_lines
-from ddot.display.tables import Table, csv_text, latex_text, markdown_text, one_line, wrapped
+from ddot.display.fitting import WIDTH, Number, wrapped
+from ddot.display.glossary import symbol_words
+from ddot.display.tables import Table, csv_text, latex_text, markdown_text
 from ddot.display.verdict import check_word, headline, optimum_lines
 from formulations.answer.combining import DEFAULT_ANSWER
 from formulations.results.digits import bound, number
 from formulations.results.solution import Solution
 
 _SCOPES = {"continuous": "In the continuum", "grid": "On the grid"}
+_MOST_ACROSS = 2
 _GRID_FIGURES = {
     "landing_error": "landing error: moves end {:.2g} spacings from their nodes on average",
     "initial_cut_off": "the grid's box holds all but {:.2g} of the initial marginal",
@@ -37,34 +40,59 @@ def scope_title(solution: Solution) -> str:
     return f"{_SCOPES['grid']} of {' x '.join(map(str, lattice.shape))} nodes"
 
 
+def value_cell(value: float | None, after: str = "") -> Number:
+    return Number(lambda digits: number(value, digits) + after)
+
+
+def bound_cell(value: float, upwards: bool, after: str = "") -> Number:
+    """A bound that is rounded outwards, however many digits a table leaves it."""
+    return Number(lambda digits: bound(value, upwards, digits) + after)
+
+
 def result_table(results: Sequence[Solution]) -> Table:
     """Results of one scope. Bounds are rounded outwards; a * marks one that rests on a search."""
+    repeats = len({each.formulation for each in results}) < len(results)
+    header = ["formulation", "paper", "value", "lower", "upper", "status", "solver", "seconds"]
     rows = []
     for each in results:
         error = f" +- {each.error:.1g}" if each.error is not None else ""
-        lower = bound(each.lower, upwards=False) + "*" * (
-            each.rests_on_search and each.lower < math.inf
-        )
+        star = "*" * (each.rests_on_search and each.lower < math.inf)
         rows.append(
             [
-                *(each.formulation, each.quantity, number(each.value), lower),
-                *(bound(each.upper, upwards=True), each.status + error, each.solver),
-                f"{sum(each.seconds.values()):.2f}",
+                *(each.formulation, each.quantity, value_cell(each.value)),
+                *(bound_cell(each.lower, False, star), bound_cell(each.upper, True)),
+                *(each.status + error, each.solver, f"{sum(each.seconds.values()):.2f}"),
             ]
         )
-    header = ("formulation", "paper", "value", "lower", "upper", "status", "solver", "seconds")
-    return Table(scope_title(results[0]), header, rows, right=(2, 3, 4, 7))
+    title = scope_title(results[0])
+    if not repeats:
+        return Table(title, header, rows, right=(2, 3, 4, 7), aside=(1, 6, 7))
+    for row in (header, *rows):  # the solver is then part of a row's name
+        row.insert(1, row.pop(6))
+    return Table(title, header, rows, right=(3, 4, 5, 7), naming=2, aside=(2, 7))
 
 
-def solver_matrix(comparison: Findings) -> Table:
-    """Formulations by solvers: the status, and the seconds to build and to solve."""
-    solvers = list(dict.fromkeys(each.solver for each in comparison.results))
+def solver_matrix(comparison: Findings) -> Table | None:
+    """The formulations that ran on several solvers: the status, and the seconds of each run.
+
+    They are set against the solvers if that leaves no gap and fits a terminal, and else listed.
+    """
+    runs = Counter(each.formulation for each in comparison.results)
+    results = [each for each in comparison.results if runs[each.formulation] > 1]
+    if not results:
+        return None
+    solvers = list(dict.fromkeys(each.solver for each in results))
     cells: dict[str, dict[str, str]] = defaultdict(dict)
-    for each in comparison.results:
+    listed = []
+    for each in results:
         times = f"{each.seconds['build']:.2f} + {each.seconds['solve']:.2f}"
         cells[each.formulation][each.solver] = f"{each.status} {times}"
-    rows = [[name, *(row.get(solver, "-") for solver in solvers)] for name, row in cells.items()]
-    return Table("By solver (seconds to build + to solve)", ["formulation", *solvers], rows)
+        listed.append([each.formulation, each.solver, each.status, times])
+    title = "By solver (seconds to build + to solve)"
+    if len(solvers) > _MOST_ACROSS or any(len(row) < len(solvers) for row in cells.values()):
+        return Table(title, ["formulation", "solver", "status", "seconds"], listed, right=(3,))
+    rows = [[name, *map(row.__getitem__, solvers)] for name, row in cells.items()]
+    return Table(title, ["formulation", *solvers], rows)
 
 
 def notes(comparison: Findings) -> list[str]:
@@ -126,11 +154,11 @@ def tables(comparison: Findings) -> list[Table]:
     results = comparison.results
     groups = ([each for each in results if each.scope == scope] for scope in _SCOPES)
     found = [result_table(group) for group in groups if group]
-    if len({each.formulation for each in results}) < len(results):
-        found.append(solver_matrix(comparison))
+    if (matrix := solver_matrix(comparison)) is not None:
+        found.append(matrix)
     if (refinement := comparison.refinement) is not None:
         grids = [" x ".join(map(str, nodes)) for nodes in refinement.nodes]
-        row = ["value", *map(number, refinement.values)]
+        row = ["value", *map(value_cell, refinement.values)]
         found.append(Table("Under refinement", ["nodes", *grids], [row], range(1, len(row))))
     if comparison.checks:
         rows = [(check.claim, check_word(check), check.detail) for check in comparison.checks]
@@ -148,11 +176,15 @@ def tables(comparison: Findings) -> list[Table]:
     return found
 
 
-def comparison_text(comparison: Findings, width: int = 110) -> str:
+def comparison_text(comparison: Findings, width: int = WIDTH) -> str:
     parts = [table.text(width) for table in tables(comparison)]
-    if lines := notes(comparison):
+    lines = notes(comparison)
+    linked = [side for each in comparison.checks for side in each.link or ()]
+    if symbols := symbol_words([*linked, *(each.quantity for each in comparison.results)]):
+        lines.append(f"in the paper's symbols, {symbols}")
+    if lines:
         parts.append("\n".join(["Notes", *(wrapped(line, width, "  - ") for line in lines)]))
-    name = [one_line(comparison.problem.name)] if comparison.problem.name else []
+    name = [wrapped(comparison.problem.name, width, "")] if comparison.problem.name else []
     return "\n\n".join(
         [
             *name,
@@ -202,7 +234,7 @@ def comparison_csv(comparison: Findings) -> str:
     return csv_text(["problem", *keys, *(f"{phase}_seconds" for phase in phases)], rows)
 
 
-def solution_text(solution: Solution, width: int = 110) -> str:
+def solution_text(solution: Solution, width: int = WIDTH) -> str:
     if solution.formulation == DEFAULT_ANSWER:
         status = f"  Status: {solution.status}, in {sum(solution.seconds.values()):.1f} s."
         notes = (wrapped(f"Note: {warning}", width, "") for warning in solution.warnings)

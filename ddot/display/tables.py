@@ -5,12 +5,13 @@ import html
 import io
 import math
 import re
-import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+from ddot.display.fitting import WIDTH, Cells, fitted, one_line, wrapped
+
+__all__ = ["WIDTH", "Table", "csv_text", "latex_text", "markdown_text", "one_line", "wrapped"]
+
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -29,17 +30,6 @@ _GREEK = (
 )
 _LATEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "o"}
 _WRAP_FROM = 45
-
-
-def one_line(text: str) -> str:
-    """`text` without line breaks or terminal control codes."""
-    return _CONTROL.sub(" ", text)
-
-
-def wrapped(text: str, width: int, bullet: str) -> str:
-    """`text` after `bullet`, with its further lines indented."""
-    indent = " " * (len(bullet) or 2)
-    return textwrap.fill(one_line(text), width, initial_indent=bullet, subsequent_indent=indent)
 
 
 def markdown_text(text: str) -> str:
@@ -70,33 +60,12 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return buffer.getvalue()
 
 
-@dataclass(frozen=True)
-class Table:
-    """Rows of text under a header. The columns in `right` hold numbers."""
+class Table(Cells):
+    """Cells, and the ways to write them."""
 
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    right: Sequence[int] = ()
-    wraps: bool = True
-
-    def text(self, width: int = 100) -> str:
-        """Aligned columns. The last one wraps if it is text; numbers are never cut."""
-        lines = [[one_line(cell) for cell in row] for row in [self.header, *self.rows]]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        last, out = len(widths) - 1, [one_line(self.title)] if self.title else []
-        for row in lines:
-            cells = [
-                cell.rjust(size) if column in self.right else cell.ljust(size)
-                for column, (cell, size) in enumerate(zip(row, widths, strict=True))
-            ]
-            start = "  ".join(["", *cells[:last], ""])
-            if not self.wraps or last in self.right or widths[last] < _WRAP_FROM:
-                out.append((start + cells[last]).rstrip())
-                continue
-            first, *rest = textwrap.wrap(row[last], max(width - len(start), 36)) or [""]
-            out += [(start + first).rstrip(), *(" " * len(start) + each for each in rest)]
-        return "\n".join(out)
+    def text(self, width: int = WIDTH) -> str:
+        """Aligned columns, within `width` unless `wraps` is off."""
+        return fitted(self, width)
 
     def markdown(self) -> str:
         rule = ["---:" if column in self.right else "---" for column in range(len(self.header))]

@@ -29,6 +29,7 @@ from ddot_model.problem import Problem
 from ddot_model.values import Floats
 from formulations.results.solution import Solution
 
+_FAINT_ENDS = "Faint: the start or the end."
 _HAVE_MEASURES = "bellman-lp, quantile or gaussian-sdp"
 
 
@@ -156,7 +157,8 @@ def _on_line(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
             )
         if k in shown:
             ax.plot(*profile, color=colour, linewidth=1.6, label=name)
-    say(ax, "Shaded: the first and the last stage." * bool(peak and not atoms))
+    shading = "Shaded: the first and the last stage." if len(shown) > 1 else _FAINT_ENDS
+    say(ax, shading * bool(peak and not atoms))
     say(ax, f"Stems: {'relative ' * bool(peak)}masses at single points." * bool(atoms))
     view.frame(ax, list(shown), "density" if peak else "mass")
     limits = _limits_on_line(ax, view, bool(peak))
@@ -208,5 +210,5 @@ def _on_plane(ax: Axes, view: View, shown: dict[int, Cloud]) -> None:
             mark_mass(ax, view, cloud, colour, alpha=strength)
     patches = any(cloud.lattice or cloud.gaussian for cloud in shown.values())
     say(ax, "Stronger colour is more mass." if patches else "A dot's area is its mass.")
-    say(ax, "Faint: the start or the end." * bool(ends))
+    say(ax, _FAINT_ENDS * bool(ends))
     view.frame(ax, list(shown))

@@ -58,6 +58,7 @@ class Frame:
 class Gallery:
     brackets: list[Picture]
     convergence: list[Picture]
+    #: The pictures of the whole transport, of which the first open the report.
     overview: list[Picture]
     frames: list[Frame]
 
@@ -90,21 +91,21 @@ def _overview(comparison: Findings, solutions: list[Solution]) -> list[Picture]:
     ends = _first(plots.coupling, solutions, "The coupling: who ends up where.")
     ends += _first(plots.prices, solutions, "Shadow prices: what easing each limit would save.")
     if isinstance(problem, GraphProblem):
-        return _first(plots.flow, solutions, "The flow: mass times cost on each arc.") + ends
+        return _first(plots.flow, solutions, "How the mass moves through the graph.") + ends
     if len(problem.states) == 1:
         found = [
-            *_first(plots.densities, solutions, "The measure at each stage."),
-            *_first(plots.controllers, solutions, "The controllers, bold where there is mass."),
-            *_first(plots.trajectories, solutions, "Trajectories."),
+            *_first(plots.densities, solutions, "Where the mass is at each stage."),
+            *_first(plots.trajectories, solutions, "The paths that the mass takes."),
+            *_first(plots.controllers, solutions, "The control to apply in each state."),
         ]
     else:
         gaussian = [each for each in solutions if each.gains is not None]
         found = [
-            *_first(_in_the_plane, solutions, "The measures, with some trajectories."),
+            *_first(_in_the_plane, solutions, "Where the mass is, and some of its paths."),
             *_first(plots.ellipses, gaussian, "Covariances, at two standard deviations."),
         ]
     if not any(each.measures is not None for each in solutions):
-        found += _first(plots.densities, [problem], "The initial measure and the target.")
+        found += _first(plots.densities, [problem], "Where the mass starts, and its target.")
     return found + ends
 
 
@@ -121,12 +122,12 @@ def _frames(comparison: Findings, solutions: list[Solution]) -> list[Frame]:
         moves = solutions * (k < problem.steps)
         panels: list[tuple[Draw, list[Solution], str]] = [
             (partial(snapshot, k=k), solutions, "The mass."),
-            (partial(plots.controllers, stages=k), moves, "The controller."),
+            (partial(plots.controllers, stages=k), moves, "The control to apply in each state."),
             (partial(plots.slack, stage=k), moves, "Optimal mass moves where the slack is zero."),
             (
                 partial(plots.value_functions, stages=k),
                 solutions * (not on_graph),
-                "The value function.",
+                "The value function: the cost still to come from each state.",
             ),
         ]
         pictures: list[Picture] = []

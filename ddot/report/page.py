@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from ddot.checks.findings import Findings
+from ddot.checks.findings import Check, Findings
 from ddot.display import summary
+from ddot.display.glossary import SYMBOLS, claim_words
+from ddot.display.tables import Table
 from ddot.display.verdict import check_word, grid_words, needs_caution, optimum_lines, verdict_words
 from ddot.explaining.explanation import explain
 from ddot.report.figures import gallery
 from ddot.report.recipe import recipe
-from ddot.report.theorem import chains, optima
+from ddot.report.theorem import COUNTEREXAMPLE, chains, counterexample, optima
 from ddot_model.graph_problem import GraphProblem
 from ddot_model.statement import problem_html
 from formulations.registry import formulation_names
@@ -23,7 +25,8 @@ from formulations.runtime.atomic import atomic_write, check_writable
 #: Explaining a formulation builds its program again, which is left out if it took longer.
 _LONGEST_BUILD = 2.0
 _MEANINGS = {
-    "holds": "Every relation that could be checked holds, within the stated tolerances.",
+    "holds": "The problem was posed and solved in several ways, and the results "
+    "agree as the theory says they must, within the stated tolerances.",
     "violated": "Certified bounds contradict a relation that should hold.",
     "inconclusive": "Nothing is contradicted, but not every relation could be confirmed.",
     "infeasible": "The initial measure cannot be steered to the target.",
@@ -57,6 +60,12 @@ def report_html(comparison: Findings) -> str:
     )
     results, checks = comparison.results, comparison.checks
     scopes = [[each for each in results if each.scope == scope] for scope in ("continuous", "grid")]
+    refuted = counterexample(comparison)
+
+    def word(check: Check) -> str:
+        return COUNTEREXAMPLE if check is refuted else check_word(check)
+
+    templates.filters["filled"] = _filled
     return templates.get_template("page.html.j2").render(
         comparison=comparison,
         title=comparison.problem.name or "Transport problem",
@@ -65,8 +74,11 @@ def report_html(comparison: Findings) -> str:
         verdict_words=verdict_words(comparison),
         grid_words=grid_words(comparison),
         caution=needs_caution(comparison),
-        check_word=check_word,
-        tally=Counter(sorted(map(check_word, checks))),
+        check_word=word,
+        claim_words=claim_words,
+        symbols=SYMBOLS,
+        refuted=refuted,
+        tally=Counter(sorted(map(word, checks))),
         troubles=[each for each in checks if each.verdict in ("violated", "inconclusive")],
         optima=optima(comparison),
         problem=Markup(problem_html(comparison.problem)),
@@ -79,6 +91,14 @@ def report_html(comparison: Findings) -> str:
         programs=_programs(comparison),
         recipe=recipe(comparison),
     )
+
+
+def _filled(table: Table) -> Table:
+    """The table with nothing in place of a dash, and without the columns that are then empty."""
+    kept = [i for i in range(len(table.header)) if any(row[i] != "-" for row in table.rows)]
+    rows = [["" if row[i] == "-" else row[i] for i in kept] for row in table.rows]
+    right = [place for place, i in enumerate(kept) if i in table.right]
+    return Table(table.title, [table.header[i] for i in kept], rows, right)
 
 
 def _programs(comparison: Findings) -> _Programs:

@@ -14,6 +14,7 @@ from ddot.display.tables import Table
 from ddot_model.errors import Unavailable
 from ddot_model.files.writing import to_document
 from ddot_model.problem import Problem
+from ddot_model.symbolic.printing import expression_text, multiple_of_pi
 from formulations.core.instance import Instance
 from formulations.pipeline import default_tolerance
 from formulations.registry import find_formulation, formulation_names
@@ -56,14 +57,14 @@ def recipe(comparison: Findings) -> Recipe:
 
 def problem_text(comparison: Findings) -> str:
     """The problem as a TOML file, with the grid that was used written out."""
-    problem, document = comparison.problem, to_document(comparison.problem)
+    problem, document = comparison.problem, to_document(comparison.problem, as_written=True)
     if _count(document) > _MOST_NUMBERS:
         raise Unavailable("its data are too many to print; comparison.save keeps them")
     if isinstance(problem, Problem):
         for place in ("states", "controls"):  # unlike JSON, TOML has a number for infinity
             variables = getattr(problem, place).items()
             document[place] |= {
-                x.name: [*e] for x, e in variables if x not in problem.control_values
+                x.name: [*map(_end, e)] for x, e in variables if x not in problem.control_values
             }
         on_grid = (each for each in comparison.results if each.scope == "grid")
         plain = any(not (each.instance.layout and each.instance.graph.fitted) for each in on_grid)
@@ -89,6 +90,11 @@ def command(comparison: Findings) -> str:
         if given and (key in _FLAGS or len(given) == len(results)):
             words += [f"--{key.replace('_', '-')}", str(given[0])]
     return shlex.join([*words, "--report", "report.html"])
+
+
+def _end(value: float) -> float | str:
+    angle = multiple_of_pi(value)
+    return value if angle is None else expression_text(angle)
 
 
 def _is_default(solution: Solution) -> bool:

@@ -3,23 +3,18 @@
 import math
 from dataclasses import dataclass
 
-from ddot.checks.findings import Findings, Link, Verdict
-from ddot.checks.relations import best_of_each
-from ddot.checks.roles import FLOW, estimates_optimum, splits_mass
+from ddot.checks.findings import Check, Findings, Link
+from ddot.checks.relations import below, best_of_each
+from ddot.checks.roles import FLOW, by_quantity, estimates_optimum, splits_mass
+from ddot.display.glossary import SYMBOLS
 from ddot.display.summary import scope_title
 from formulations.results.digits import bound, number
 from formulations.results.solution import Solution
 
-#: The chain from left to right: the relation to the term before, the symbol, and its meaning.
-_TERMS = (
-    ("", "M", "Monge map"),
-    ("≥", "D2", "feedback law"),
-    ("≥", "C2", "Bellman inequality"),
-    ("≥", "C1", "Bellman equation"),
-    ("≥", "K", "Kantorovich plan"),
-    ("=", "KR", "its dual"),
-    ("=", "D1", "measure on curves"),
-)
+#: The chain from left to right: the relation to the term before, and the symbol.
+_TERMS = (("", "M"), ("≥", "D2"), ("≥", "C2"), ("≥", "C1"), ("≥", "K"), ("=", "KR"), ("=", "D1"))
+#: What the report calls a link of the paper's chain that this problem proves false.
+COUNTEREXAMPLE = "counterexample"
 
 
 @dataclass(frozen=True)
@@ -86,6 +81,15 @@ def optima(comparison: Findings) -> list[Optimum]:
     return found
 
 
+def counterexample(comparison: Findings) -> Check | None:
+    """The check of M >= D2, if the bounds prove M < D2 for the reason that is known."""
+    own = by_quantity(best_of_each(comparison.results).values())
+    if not (own.keys() >= {"M", "D2"} and below(own["M"], own["D2"])):
+        return None
+    excused = (each for each in comparison.checks if each.verdict == "not-applicable")
+    return next((each for each in excused if each.link == Link("grid", "M", ">=", "D2")), None)
+
+
 def chains(comparison: Findings) -> list[Chain]:
     """The chain in the continuum, if two of its terms are known there, and on the grid."""
     best = best_of_each(comparison.results).values()
@@ -99,28 +103,39 @@ def chains(comparison: Findings) -> list[Chain]:
 
 def _chain(comparison: Findings, results: list[Solution]) -> Chain:
     results.sort(key=lambda each: (each.status not in ("optimal", "infeasible"), each.tol))
-    links = [
-        (check.link, check.verdict)
+    refuted = counterexample(comparison)
+    links: list[tuple[Link, str]] = [
+        (check.link, COUNTEREXAMPLE if check is refuted else check.verdict)
         for check in comparison.checks
         if check.link and check.link.scope == results[0].scope
     ]
     terms: list[Term] = []
     before: list[str] = []  # the last term computed, and those shown to equal it
-    for relation, symbol, meaning in _TERMS:
+    for relation, symbol in _TERMS:
+        meaning = SYMBOLS[symbol]
         result = next((each for each in results if each.quantity == symbol), None)
         if result is None and symbol == "D2":
             result = next((each for each in results if each.quantity == FLOW), None)
-            meaning = meaning if result is None else "flow, mass may split"
+            meaning = meaning if result is None else SYMBOLS[FLOW]
         # A term that was not computed is bridged, as it is in the checks.
         sign, verdict = _link_to(symbol, before, links) if result else ("", "")
         value, source = _shown(result) if result else ("", "not computed")
-        terms.append(Term(relation, verdict, symbol, meaning, value, source))
+        terms.append(
+            Term(
+                "<" if verdict == COUNTEREXAMPLE else relation,
+                verdict,
+                symbol,
+                meaning,
+                value,
+                source,
+            )
+        )
         if result is not None:
             before = [symbol, *before] if verdict == "holds" and sign == "=" else [symbol]
     return Chain(scope_title(results[0]), terms)
 
 
-def _link_to(symbol: str, before: list[str], links: list[tuple[Link, Verdict]]) -> tuple[str, str]:
+def _link_to(symbol: str, before: list[str], links: list[tuple[Link, str]]) -> tuple[str, str]:
     """The relation that was checked between this term and an earlier one, and its verdict."""
     for earlier in before:
         for link, verdict in links:
@@ -143,7 +158,8 @@ def _shown(solution: Solution) -> tuple[str, str]:
     """The value, written so that only an optimal one reads as the quantity itself."""
     name, status = solution.formulation, solution.status
     if status == "optimal":
-        return number(solution.value, 7), name
+        # A solver's -3e-12 must not stand beside a proved 0.
+        return number(min(max(solution.value, solution.lower), solution.upper), 7), name
     lower, upper = bound(solution.lower, False, 5), bound(solution.upper, True, 5)
     texts = {"infeasible": "∞", "failed": "?", "estimate": f"≈ {number(solution.value, 6)}"}
     sides = [f"≥ {lower}"] * (lower != "-") + [f"≤ {upper}"] * (upper != "-")

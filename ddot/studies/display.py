@@ -5,10 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from ddot.display.tables import Table, one_line, wrapped
+from ddot.display.summary import bound_cell, value_cell
+from ddot.display.tables import WIDTH, Table, wrapped
 from ddot.studies.convergence import Convergence
 from ddot.studies.row import Row, counts_text, label
-from formulations.results.digits import bound, number
+from formulations.results.digits import number
 
 _MOST_NAMED = 3
 
@@ -31,11 +32,12 @@ def flat(entries: Sequence[Row] | Sequence[Convergence]) -> tuple[list[str], lis
 
 
 def study_text(
-    name: str, rows: Sequence[Row], fits: Sequence[Convergence], width: int = 110
+    name: str, rows: Sequence[Row], fits: Sequence[Convergence], width: int = WIDTH
 ) -> str:
-    parts = [one_line(name), *(table.text(width) for table in _tables(rows, fits))]
+    parts = [wrapped(name, width, ""), *(table.text(width) for table in _tables(rows, fits))]
     bullets = [wrapped(note, width, "  - ") for note in _notes(rows, fits)]
-    parts += ["\n".join(["Notes", *bullets]) if bullets else "", _headline(rows)]
+    parts += ["\n".join(["Notes", *bullets]) if bullets else ""]
+    parts.append(wrapped(_headline(rows), width, ""))
     return "\n\n".join(filter(None, parts))
 
 
@@ -79,15 +81,17 @@ def _tables(rows: Sequence[Row], fits: Sequence[Convergence]) -> list[Table]:
         [
             *_identity(row),
             _grid_cell(row),
-            number(row.value) + (f" +- {row.error:.1g}" if row.error is not None else ""),
-            bound(row.lower, upwards=False),
-            bound(row.upper, upwards=True),
+            value_cell(row.value, f" +- {row.error:.1g}" if row.error is not None else ""),
+            bound_cell(row.lower, upwards=False),
+            bound_cell(row.upper, upwards=True),
             "-" if row.seconds is None else f"{row.seconds:.2f}",
             row.status,
         ]
         for row in rows
     ]
-    tables = [Table("Runs", header, lines, range(2, len(header) - 1))]
+    names, last = len(leading), len(header) - 1
+    aside = (*range(names + 1), last - 1)
+    tables = [Table("Runs", header, lines, range(2, last), naming=names + 1, aside=aside)]
     if fits:
         header = [*leading, "grids", "order", "estimate", "probable error"]
         lines = [
@@ -95,13 +99,14 @@ def _tables(rows: Sequence[Row], fits: Sequence[Convergence]) -> list[Table]:
                 *_identity(fit),
                 str(len(fit.rows)),
                 "-" if fit.order is None else f"{fit.order:.2f}",
-                number(fit.estimate),
+                value_cell(fit.estimate),
                 number(fit.error, 2),
             ]
             for fit in fits
         ]
         title = "Extrapolated to the continuum (estimates, not bounds)"
-        tables.append(Table(title, header, lines, range(2, len(header))))
+        right = range(2, len(header))
+        tables.append(Table(title, header, lines, right, naming=names, aside=range(names + 1)))
     return tables
 
 

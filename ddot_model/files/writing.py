@@ -18,16 +18,20 @@ from ddot_model.marginals.simple import Mixture, Points, Uniform
 from ddot_model.symbolic.printing import expression_text
 
 
-def to_document(problem: AnyProblem) -> dict[str, Any]:
-    """The whole problem, data included, as strict JSON values that `from_document` reads back."""
+def to_document(problem: AnyProblem, as_written: bool = False) -> dict[str, Any]:
+    """The whole problem, data included, as strict JSON values that `from_document` reads back.
+
+    Sums keep the user's order only if `as_written`, so that one problem otherwise has one document.
+    """
     document: dict[str, Any] = {"name": problem.name, "steps": problem.steps}
     if isinstance(problem, GraphProblem):
         return document | _graph(problem)
     variables = (*problem.states, *problem.controls, *problem.noise)
     names = (*map(str, variables), *problem.parameters)
+    order = problem.term_order if as_written else None
 
     def text(formula: Any) -> str:
-        return expression_text(formula, names)
+        return expression_text(formula, names, order)
 
     rest = _ends(problem, lambda marginal: _marginal(marginal, names))
     rest["grid"] = {key: _plain(x) for key, x in vars(problem.grid).items() if x is not None}

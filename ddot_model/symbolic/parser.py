@@ -105,6 +105,16 @@ def parse_either(text: str, names: Iterable[str] = ()) -> sp.Basic:
     return value if isinstance(value, Boolean) else _number(value)
 
 
+def sums_in(text: str, names: Iterable[str] = ()) -> dict[sp.Expr, list[sp.Expr]]:
+    """Each sum in the text, with its terms in the order in which they stand there."""
+    parser = _Parser(text, names)
+    parser.whole()
+    order: dict[sp.Expr, list[sp.Expr]] = {}
+    for total, terms in parser.sums:  # an inner sum comes before the one that it is merged into
+        order[total] = [part for each in terms for part in order.get(each, sp.Add.make_args(each))]
+    return order
+
+
 def _number(value: Any) -> sp.Expr:
     if isinstance(value, tuple):
         raise ProblemError("a comma stands outside a function call; decimals take a point: 0.5")
@@ -149,6 +159,7 @@ class _Parser:
         ]
         self.tokens = [_Token("end", "", len(text) + 1), *reversed(found)]
         self.depth = 0
+        self.sums: list[tuple[sp.Expr, list[sp.Expr]]] = []
 
     def whole(self) -> Any:
         try:
@@ -212,7 +223,11 @@ class _Parser:
         while sign := self.take("+", "-"):
             term = _number(self.product())
             terms.append(term if sign == "+" else -term)
-        return algebra.call(sp.Add, [*map(_number, terms)]) if terms[1:] else terms[0]
+        if not terms[1:]:
+            return terms[0]
+        total = algebra.call(sp.Add, [*map(_number, terms)])
+        self.sums.append((total, terms))
+        return total
 
     def product(self) -> Any:
         factors = [self.signed()]

@@ -1,6 +1,8 @@
 """SymPy to the text of a problem file: the inverse of the parser."""
 
+import math
 from decimal import Decimal, localcontext
+from fractions import Fraction
 from itertools import product
 from typing import Any
 
@@ -10,6 +12,7 @@ from sympy.printing.str import StrPrinter
 
 from ddot_model.symbolic import algebra
 from ddot_model.symbolic.parser import KEYWORDS, NAME, plain
+from ddot_model.symbolic.term_order import InWrittenOrder, TermOrder
 
 _NAMES = {function: name for name, function in algebra.FUNCTIONS.items()}
 
@@ -21,7 +24,15 @@ def decimal_text(number: sp.Rational) -> str | None:
     return str(decimal).lower() if decimal.as_integer_ratio() == (number.p, number.q) else None
 
 
-class _Printer(StrPrinter):
+def multiple_of_pi(value: float) -> sp.Expr | None:
+    """The simple multiple of pi that is this very float, such as 5*pi/6, if there is one."""
+    if not 0.1 < abs(value) < 100:
+        return None
+    share = sp.Rational(Fraction(value / math.pi).limit_denominator(12))
+    return share * sp.pi if float(share * sp.pi) == value else None
+
+
+class _Printer(InWrittenOrder, StrPrinter):
     declared: frozenset[str]
 
     def _call(self, name: str, arguments: str) -> str:
@@ -93,8 +104,10 @@ class _Printer(StrPrinter):
         return self._print(expr.to_nnf(simplify=False))
 
 
-def expression_text(expression: sp.Basic, declared: tuple[str, ...] = ()) -> str:
+def expression_text(
+    expression: sp.Basic, declared: tuple[str, ...] = (), order: TermOrder | None = None
+) -> str:
     """Text that the parser, given the same `declared` names, reads back as `expression`."""
     printer = _Printer()
-    printer.declared = frozenset(map(plain, declared))
+    printer.declared, printer.written = frozenset(map(plain, declared)), order or {}
     return printer.doprint(expression)

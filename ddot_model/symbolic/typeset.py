@@ -11,7 +11,8 @@ import numpy as np
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
-from ddot_model.symbolic.printing import decimal_text, expression_text
+from ddot_model.symbolic.printing import decimal_text, expression_text, multiple_of_pi
+from ddot_model.symbolic.term_order import InWrittenOrder, TermOrder
 
 #: Beyond these, formulas and arrays are described and not written out.
 MOST_STATES = 8
@@ -53,14 +54,18 @@ def listed(parts: Sequence[Formula], brackets: bool = False) -> Formula:
     return Formula("(@a)", r"\left(@a\right)").fill(a=joined) if brackets and parts[1:] else joined
 
 
-def formula(expression: sp.Basic) -> Formula:
-    """A SymPy expression."""
-    return Formula(expression_text(expression), _Printer({"mul_symbol": r"\,"}).doprint(expression))
+def formula(expression: sp.Basic, order: TermOrder | None = None) -> Formula:
+    """A SymPy expression, with the terms of its sums in `order` as far as that knows them."""
+    printer = _Printer({"mul_symbol": r"\,"})
+    printer.written = order or {}
+    return Formula(expression_text(expression, order=order), printer.doprint(expression))
 
 
 def numbers(value: Any) -> Formula:
-    """A number, a vector or a matrix, to six digits."""
+    """A number, a vector or a matrix, to six digits. A simple multiple of pi is written as one."""
     array = np.asarray(value, dtype=np.float64)
+    if array.size == 1 and (angle := multiple_of_pi(array.item())) is not None:
+        return Formula("@a", "{@a}").fill(a=formula(angle))
     if array.size == 1:
         text = f"{array.item() + 0.0:.6g}"
         latex = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", text).replace("inf", r"\infty")
@@ -98,7 +103,7 @@ def _letters(name: str) -> str:
     return rf"\text{{{spelt}}}"
 
 
-class _Printer(LatexPrinter):
+class _Printer(InWrittenOrder, LatexPrinter):
     def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
         base, *rest = re.findall(r"[^\W\d_]+|\d+", expr.name) or ["z"]
         index = f"_{{{','.join(map(_letters, rest))}}}" if rest else ""

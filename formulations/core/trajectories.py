@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ddot_model.values import Floats
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Trajectories:
     """Curves of the system, each with the mass that follows it.
 
@@ -24,3 +24,10 @@ class Trajectories:
     controls: Floats
     weights: Floats
     costs: Floats
+
+    def __repr__(self) -> str:
+        count, steps = len(self.weights), self.states.shape[1] - 1
+        return (
+            f"Trajectories({count:,} curve{'s' * (count != 1)} of {steps} step{'s' * (steps != 1)};"
+            " see .states, .controls, .weights and .costs)"
+        )

@@ -7,6 +7,7 @@ from ddot_model.files.reading import from_document
 from ddot_model.graph_problem import AnyProblem
 from ddot_model.grid import Grid
 from ddot_model.problem import Problem
+from ddot_model.symbolic.term_order import typed_texts
 from formulations.core.instance import Instance
 from formulations.graph.lattice import Lattice
 from formulations.graph.layout import Layout
@@ -20,6 +21,8 @@ def restore_instance(record: Mapping[str, Any]) -> Instance:
     problem, assumptions = from_document(record["problem"]), record["assumptions"]
     if assumptions and isinstance(problem, Problem):  # value functions are in the user's symbols
         problem = problem.with_symbols(assumptions)
+    if isinstance(problem, Problem):
+        problem = problem.worded(*typed_texts(record.get("wording")))
     if "labels" in record and not isinstance(problem, Problem):
         problem = problem.with_labels(record["labels"])
     layout = _layout(record["layout"], problem) if "layout" in record else None

@@ -94,6 +94,8 @@ def instance_record(instance: Instance, gridded: bool) -> dict[str, Any]:
         "grid": settings,
         "assumptions": assumptions,
     }
+    if isinstance(problem, Problem) and problem.wording:
+        record["wording"] = list(problem.wording)
     if not isinstance(problem, Problem) and (labels := problem.labels_record()):
         record["labels"] = labels
     return record if layout is None else record | {"layout": _layout_record(layout)}

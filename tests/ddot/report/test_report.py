@@ -20,7 +20,8 @@ import ddot
 from ddot.cli import app
 from ddot.report.page import report_html
 from ddot.report.recipe import command, problem_text
-from ddot.report.theorem import chains, optima
+from ddot.report.theorem import chains, counterexample, optima
+from ddot_model.statement import problem_lines
 
 NAME = "</title><script>document.title='x'</script>{{7*7}}"
 NODE = "<img src=x>$\\nope$"
@@ -72,11 +73,11 @@ def pictures(page):
     return [base64.b64decode(each) for each in re.findall(r'src="data:[^,]*,([^"]*)"', page)]
 
 
-def test_the_verdict_comes_first_and_nothing_is_fetched(page):
-    parts = ["verdict", "problem", "theorem", "optimum", "matrix", "stages", "reproduce"]
+def test_the_answer_and_a_picture_come_first_and_nothing_is_fetched(page):
+    parts = ["answer", "opening", "verdict", "problem", "theorem", "optimum", "stages", "reproduce"]
     places = [page.index(f'id="{part}"') for part in parts]
     assert places == sorted(places)
-    assert "Verdict: holds" in page and "<math" in page and "could not be" not in page[places[3] :]
+    assert "Verdict: holds" in page and "<math" in page and "could not be" not in page[places[5] :]
     assert all(each.startswith(("data:", "#")) for each in re.findall('(?:src|href)="(.*?)"', page))
 
 
@@ -97,7 +98,7 @@ def test_print_shows_the_first_a_middle_and_the_last_stage(page, tmp_path):
     pdf = tmp_path / "report.pdf"
     in_chromium(tmp_path, f"--print-to-pdf={pdf}", (tmp_path / "report.html").as_uri())
     text = subprocess.check_output(["pdftotext", pdf, "-"], text=True)
-    assert re.findall(r"Stage (\d)", text) == ["0", "2", "3"]
+    assert re.findall(r"Stage (\d)(?!\.)", text) == ["0", "2", "3"]
     assert "Play" not in text
 
 
@@ -115,12 +116,41 @@ def test_names_stay_text_and_the_users_matplotlib_is_left_alone():
     assert any(NODE in ElementTree.fromstring(svg).itertext() for svg in pictures(page))
 
 
-def test_the_chain_has_the_values_of_merging_paths_and_marks_the_link_that_does_not_apply(case):
-    (chain,) = chains(ddot.compare(case("merging-paths"), "monge,feedback,bellman-lp,path-lp"))
-    terms = chain.terms
+def test_no_table_has_a_dash_and_the_papers_symbols_are_put_in_words(page):
+    assert ">-</td>" not in page and 'id="matrix"' not in page
+    assert "best bound from Bellman's inequality" in html.unescape(page)
+    assert "Mass takes only moves that minimise" in page
+
+
+def test_a_loaded_report_keeps_the_order_of_terms_and_pi(tmp_path):
+    problem = ddot.Problem(
+        states={"x": ("-pi", "5*pi/6")},
+        controls={"u": (-3, 3.14)},
+        dynamics={"x": "x + a*(x - u) + u"},
+        cost="x^2 + 1 + u^2",
+        parameters={"a": 0.5},
+        steps=1,
+        initial=ddot.Points([0]),
+        target=ddot.Points([1]),
+    )
+    ddot.compare(problem.replace(parameters={"a": 0}), "flow-lp").save(tmp_path / "saved.npz")
+    loaded = ddot.load_result(tmp_path / "saved.npz")
+    for text in (problem_text(loaded), " ".join(f.text for _, f in problem_lines(loaded.problem))):
+        for part in ("x + a*(x - u) + u", "x^2 + 1 + u^2", "-pi", "5*pi/6", "3.14]"):
+            assert part in text
+    assert re.findall("<m[in]>([xu1])<", loaded.problem._repr_html_())[:3] == ["x", "1", "u"]
+
+
+def test_merging_paths_are_shown_as_a_counterexample_and_a_dearer_map_is_not(case):
+    assert counterexample(ddot.compare(case("monge-gap"), "monge,feedback")) is None
+    comparison = ddot.compare(case("merging-paths"), "monge,feedback,bellman-lp,path-lp")
+    bare = tuple(replace(each, _transport=None) for each in comparison.results)
+    assert 'class="banner counterexample"' in report_html(replace(comparison, results=bare))
+    terms = chains(comparison)[0].terms
+    assert terms[1].relation == "<"
     assert [(term.symbol, term.value, term.verdict) for term in terms] == [
         ("M", "0", ""),
-        ("D2", "1", "not-applicable"),
+        ("D2", "1", "counterexample"),
         ("C2", "0", "holds"),
         *((symbol, "", "") for symbol in ("C1", "K", "KR")),
         ("D1", "0", "holds"),
