@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from ddot.explaining.explanation import explain as explain
     from ddot.exporting import build as build
     from ddot.exporting import export as export
+    from ddot.grading.checking import check as check
+    from ddot.grading.grade import Grade as Grade
     from ddot.shipped import load_example as load_example
     from ddot.solving import solve as solve
     from ddot.studies import Study as Study
@@ -57,6 +59,8 @@ _HOMES = {
     "explain": "ddot.explaining.explanation",
     "build": "ddot.exporting",
     "export": "ddot.exporting",
+    "check": "ddot.grading.checking",
+    "Grade": "ddot.grading.grade",
     "load_result": "ddot.comparisons.loading",
     "load_example": "ddot.shipped",
     "solve": "ddot.solving",

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from ddot.cli import compare, examples, explain, export, solve, solvers, study
+from ddot.cli import check, compare, course, examples, explain, export, solve, solvers, study
 from ddot.shadowing import exit_if_shadowed
 from ddot_model.errors import DdotError
 
@@ -24,6 +24,8 @@ for command in (
     export.export,
     solvers.solvers,
     examples.examples,
+    course.course,
+    check.check,
 ):
     app.command()(command)
 

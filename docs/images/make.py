@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import ddot
 
 FOLDER = Path(__file__).parent
-LESSONS = sorted((FOLDER.parents[1] / "examples").glob("[0-9]*.py"))
+LESSONS = sorted((FOLDER.parents[1] / "ddot" / "lessons").glob("[0-9]*.py"))
 #: For each example of a feature: its formulation, its grid, and its two plots.
 FEATURES = {
     "stiff-spring": ("trajectory", None, "trajectories", "controllers"),

@@ -1,0 +1,82 @@
+# %% [markdown]
+# # 6. What a solver's "optimal" is worth
+#
+# A solver says "optimal" when its residuals are below its tolerances. Some of those are absolute,
+# so the word depends on the units that you chose.
+#
+# **Fact.** In a linear-quadratic problem with zero means, multiplying both covariances by $s$
+# multiplies the optimum by $s$. It is the same problem, in other units of length.
+
+# %%
+import math
+
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import ddot
+
+problem = ddot.load_example("covariance-steering")
+first, last = problem.initial.covariance, problem.target.covariance
+optimum = ddot.solve(problem, "gaussian-closed-form").value
+
+
+def straight_from_the_paper(scale: float) -> cp.Problem:
+    """Theorem 2's program for this problem, as anyone would type it, solved by SCS."""
+    AB, QR = np.array([[1, 0.2, 0.02], [0, 1, 0.2]]), np.diag([0.1, 0.1, 1])
+    state = np.eye(2, 3)
+    P = [cp.Variable((2, 2), symmetric=True) for _ in range(problem.steps + 1)]
+    bellman = [QR + AB.T @ P[k + 1] @ AB >> state.T @ P[k] @ state for k in range(problem.steps)]
+    program = cp.Problem(cp.Maximize(scale * cp.trace(P[0] @ first - P[-1] @ last)), bellman)
+    program.solve(solver="SCS")
+    return program
+
+
+# %% [markdown]
+# ddot hands the same program to the same solver. It scales the data first, and afterwards ignores
+# the solver's status: it recomputes a lower and an upper bound from the answer.
+
+# %%
+scales, typed, certified = 10.0 ** np.arange(0, -9, -2), [], []
+for scale in scales:
+    scaled = problem.replace(
+        initial=ddot.Gaussian([0, 0], scale * first), target=ddot.Gaussian([0, 0], scale * last)
+    )
+    theory, program = scale * optimum, straight_from_the_paper(scale)
+    solution = ddot.solve(scaled, "gaussian-sdp", solver="cvxpy:scs")
+    print(
+        f"theory {theory:.4e}   SCS says {program.status}: {program.value:.4e}   "
+        f"ddot: [{solution.lower:.4e}, {solution.upper:.4e}]"
+    )
+    assert solution.lower <= theory * (1 + 1e-12) and theory <= solution.upper * (1 + 1e-12)
+    assert math.isclose(solution.value, theory, rel_tol=2e-3)
+    typed.append(program.value / theory)
+    certified.append(solution.value / theory)
+
+assert program.status == "optimal" and abs(typed[-1] - 1) > 0.5
+
+# %% [markdown]
+# The bounds hold however poor the answer is. Stop a solver early, and the bracket is wide and the
+# status is "inaccurate", but the optimum is still inside.
+
+# %%
+drift = ddot.load_example("sine-drift").replace(grid=41)
+exact = ddot.solve(drift, "kantorovich")
+runs = [
+    ddot.solve(drift, "splitting", solver="chambolle-pock", max_iterations=count)
+    for count in (30, 100, 300, 1_000)
+]
+for run in runs:
+    print(f"{run.iterations:5} iterations: {run.status}, [{run.lower:.5f}, {run.upper:.5f}]")
+    assert run.lower <= exact.value <= run.upper
+
+# %%
+figure, axes = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained")
+axes[0].semilogx(scales, typed, "o-", color="#d0263b", label='SCS alone: all "optimal"')
+axes[0].semilogx(scales, certified, "o-", color="#1f5fa8", label="SCS through ddot")
+axes[0].set(xlabel="scale of the covariances", ylabel="value / optimum")
+axes[0].spines[["top", "right"]].set_visible(False)
+axes[0].legend(frameon=False, loc="lower right")
+ddot.plots.brackets([*runs, exact], axes[1])
+axes[1].set_yticklabels([*(f"{run.iterations} iterations" for run in runs), "kantorovich"])
+plt.show()
