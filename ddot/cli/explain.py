@@ -8,7 +8,8 @@ import typer
 from ddot.cli import options, terminal
 from ddot_model.errors import ProblemError, located
 
-_FORMATS = {".txt": "__repr__", ".tex": "to_latex", ".md": "to_markdown"}
+_FORMATS = {".txt": "to_text", ".tex": "to_latex", ".md": "to_markdown"}
+_FILE_WIDTH = 80
 
 
 def explain(
@@ -41,4 +42,6 @@ def explain(
         return
     with atomic_write(output) as temporary:
         method = "to_latex" if latex else _FORMATS[output.suffix.lower()]
-        temporary.write_text(getattr(result, method)().rstrip() + "\n", "utf-8")
+        # A file does not depend on the terminal that wrote it.
+        text = result.to_text(_FILE_WIDTH) if method == "to_text" else getattr(result, method)()
+        temporary.write_text(text.rstrip() + "\n", "utf-8")

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ddot.display.tables import Table
-from ddot.explaining import in_the_continuum, on_the_graph
+from ddot.explaining import in_the_continuum, linear_programs, on_the_graph, quadratic
 from ddot.explaining.document import Block, Display, Explanation, Section
+from ddot.explaining.listing import written_out
 from ddot.explaining.proofs import Proofs
+from ddot.explaining.staged_graph import graph_blocks
 from ddot.explaining.terms import term_blocks
 from ddot.selection import check_settings, chosen_formulations, own_settings
 from ddot_model.errors import Unavailable
@@ -14,20 +15,28 @@ from ddot_model.features import is_classical
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.grid import Counts, Grid
 from ddot_model.statement import graph_lines, problem_lines
+from ddot_model.symbolic.typeset import words
 from formulations.core.formulation import Formulation
 from formulations.core.instance import Instance
 from formulations.fitting.default_grid import with_default_grid, with_plain_grid
 from formulations.pipeline import Request, prepare
+from formulations.solvers.priced.programs import TermProgram
 from formulations.solvers.priced.solving import CONIC_SOLVER, is_curved
 from formulations.solvers.registry import accepts
 
-_TOPICS = on_the_graph.TOPICS | in_the_continuum.TOPICS
+_TOPICS = linear_programs.TOPICS | on_the_graph.TOPICS | quadratic.TOPICS | in_the_continuum.TOPICS
 _MOST_ARCS = 5_000_000
-#: The formulations whose formulas are shown without the terms that a problem may add.
-_SHOWN_PLAIN = _TOPICS.keys() - {"bellman-lp"}
+#: The formulations whose formulas show an entropy.
+_WITH_ENTROPY = ("flow-lp", "bellman-lp", "bellman-equation")
 _ADDITIONS = (
-    "The formulas below are for two exact marginals and nothing besides. The program that is "
-    "solved also has the terms of the section on what this problem adds to Theorem 1."
+    "The formulas below may leave out terms of the section on what this problem adds. The program "
+    "that is solved has them all."
+)
+_NOTATION = (
+    "Mass starts with the initial distribution and moves in S steps, at the least mean cost E[...]."
+    " Below, <m, v> is the sum or integral of v weighted by the mass m. Typeset formulas write mu "
+    "for the two distributions, lambda for a flow and pi for a plan. The letters that end a "
+    "heading are the name of that program's optimum in the tables of compare."
 )
 
 
@@ -41,37 +50,37 @@ def explain(
 ) -> Explanation:
     """Show how the problem becomes each formulation that applies, or each of those named.
 
-    The result prints as text, renders in a notebook, and has `to_latex` and `to_markdown`.
-    With `exact` it ends with what `prove` and `derive` find.
+    The result prints as text, renders in a notebook, and has `to_text`, `to_latex` and
+    `to_markdown`. With `exact` it ends with what `prove` and `derive` find.
     """
     instance, (chosen, named) = Instance.of(problem, grid), chosen_formulations(formulations)
     check_settings(chosen, settings)
     proofs = Proofs.of(instance).sections() if exact else ()
-    sections, left_out = [_problem_section(instance.problem)], []
+    sections = [_problem_section(instance.problem)]
+    left_out: dict[str, list[str]] = {}
     if not is_classical(instance.problem):
-        sections.append(Section("What it adds to Theorem 1", term_blocks(instance.problem)))
+        sections.append(Section("What this problem adds", term_blocks(instance.problem)))
     gridded = None
+    done: list[str] = []
     for formulation in chosen:
         try:
             formulation.require(instance)
             if formulation.scope == "grid" and gridded is None:
                 # The exact proofs are about the plain grid, and so must the programs be.
                 gridded = (with_plain_grid if exact else _with_small_grid)(instance)
-                sections.append(Section("The staged graph", on_the_graph.graph_blocks(gridded)))
+                sections.append(Section("The staged graph", graph_blocks(gridded)))
             own = gridded if gridded and formulation.scope == "grid" else instance
-            blocks = _blocks(own, formulation, own_settings(formulation, settings))
+            blocks = _blocks(own, formulation, own_settings(formulation, settings), done)
         except Unavailable as error:
             if named:
                 raise Unavailable(f"{formulation.name}: {error}") from None
-            left_out.append((formulation.name, str(error)))
+            left_out.setdefault(str(error), []).append(formulation.name)
         else:
-            riccati = formulation.name == "gaussian-closed-form" and instance.problem.target is None
-            plain = formulation.name in _SHOWN_PLAIN and not riccati
-            if plain and not is_classical(instance.problem):
-                blocks.insert(0, _ADDITIONS)
-            sections.append(Section(f"{formulation.name}: {formulation.quantity}", blocks))
+            done.append(formulation.name)
+            sections.append(_section(instance.problem, formulation, blocks))
     if left_out:
-        sections.append(Section("Left out", [Table("", ("formulation", "reason"), left_out)]))
+        reasons = [f"{', '.join(names)}: {reason}." for reason, names in left_out.items()]
+        sections.append(Section("Left out", reasons))
     return Explanation((*sections, *proofs))
 
 
@@ -80,16 +89,35 @@ def _with_small_grid(instance: Instance) -> Instance:
 
 
 def _problem_section(problem: AnyProblem) -> Section:
-    blocks: list[Block] = [Display(problem_lines(problem))]
+    lines = problem_lines(problem)
+    if isinstance(problem, GraphProblem) and problem.terminal_cost is not None:
+        lines.insert(1, ("plus", words("the terminal cost of the last node")))
+    blocks: list[Block] = [Display(lines)]
     if isinstance(problem, GraphProblem):
         blocks += [f"{label.capitalize()}: {text}." for label, text in graph_lines(problem)]
+        if is_classical(problem):
+            blocks.append("The weights of each end are scaled to a total mass of 1.")
+    blocks.append(_NOTATION)
     return Section(f"The problem: {problem.name}" if problem.name else "The problem", blocks)
 
 
-def _blocks(instance: Instance, formulation: Formulation, settings: dict[str, Any]) -> list[Block]:
+def _section(problem: AnyProblem, formulation: Formulation, blocks: list[Block]) -> Section:
+    name = formulation.name
+    if (topic := _TOPICS.get(name)) is None:
+        return Section(f"{name} [{formulation.quantity}]", blocks)
+    whole = topic.whole and (not problem.entropy or name in _WITH_ENTROPY)
+    riccati = name == "gaussian-closed-form" and problem.target is None
+    remark = [] if whole or riccati or is_classical(problem) else [_ADDITIONS]
+    return Section(f"{name}: {topic.title} [{formulation.quantity}]", [*remark, *blocks])
+
+
+def _blocks(
+    instance: Instance, formulation: Formulation, settings: dict[str, Any], done: list[str]
+) -> list[Block]:
+    """`done` names the formulations that have been explained so far."""
     if formulation.name not in _TOPICS:
-        return [f"It was added from outside ddot, and computes {formulation.quantity}."]
-    topic = _TOPICS[formulation.name]
+        return ["It was added from outside ddot, which cannot write out its program."]
+    topic = _TOPICS[formulation.name].blocks
     if formulation.scope == "grid" and formulation.model is None:
         return topic(instance, None)  # a method on the graph has no program to show
     if formulation.scope == "grid" and instance.graph.witness is not None:
@@ -101,4 +129,9 @@ def _blocks(instance: Instance, formulation: Formulation, settings: dict[str, An
         solver = CONIC_SOLVER if is_curved(instance.graph) else "highs"
         solver = solver if instance.graph.has_pair_costs or formulation.quantity != "C1" else None
     instance, run = prepare(instance, formulation, Request(solver, settings=settings))
-    return topic(instance, formulation.build(instance, run))
+    built = formulation.build(instance, run)
+    if formulation.name not in linear_programs.TOPICS:
+        return topic(instance, built)
+    program = built if isinstance(built, TermProgram) else built.program
+    dual = None if program.curved else linear_programs.DUALS.get(formulation.name)
+    return topic(instance, built) + written_out(instance, program, dual if dual in done else None)

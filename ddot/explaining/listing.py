@@ -1,84 +1,133 @@
-"""A linear program written out with its numbers."""
+"""A linear program written out with its numbers, beside its dual."""
 
-from itertools import zip_longest
+from collections.abc import Iterator
 
 import numpy as np
 
-from ddot.display.tables import Table
-from ddot.explaining.document import Block
-from formulations.solvers.program import Family, LinearProgram
+from ddot.explaining import duality
+from ddot.explaining.board import Board
+from ddot.explaining.document import Block, Line, Listing, Panel
+from ddot.explaining.names import counted
+from formulations.core.instance import Instance
+from formulations.solvers.priced.programs import TermProgram
 
-#: A program with no more rows and columns than this is shown whole.
-TINY = 24
-#: Where the rows shown lie. Round fractions would all fall on the edges of layers.
-_SAMPLE = (0.11, 0.43, 0.86)
-_TERMS_PER_LINE = 2
-
-
-def listing(program: LinearProgram) -> list[Block]:
-    """Its size and multipliers; then all of it beside its dual, or else a few of its rows."""
-    dual = program.dual()
-    pairs = [
-        f"{multiplier.name} is the multiplier of the {len(rows.index):,} constraints {rows.name}"
-        for rows, multiplier in zip(program.constraints, dual.variables, strict=True)
-    ]
-    size = (
-        f"It has {len(program.objective):,} variables, {len(program.limits):,} constraints and "
-        f"{program.rows.nnz:,} nonzeros. In its dual, {'; '.join(pairs)}."
-    )
-    if max(program.rows.shape) <= TINY:
-        rows = list(zip_longest(_whole(program), _whole(dual), fillvalue=""))
-        return [size, Table("", ("the program", "its dual"), rows, wraps=False)]
-    chosen = (len(program.limits) * np.array(_SAMPLE)).astype(int)
-    lines = [(line,) for line in _constraints(program, np.unique(chosen), most=_TERMS_PER_LINE)]
-    return [size, Table("", ("some of its constraints",), lines, wraps=False)]
+_TERMS_IN_A_SAMPLE = 2
+#: What each further multiplier is. Those of the ends are eliminated in the formulas.
+_PRICES = {
+    "supply_price": "The price of a node's supply is supply_price, and its best value turns its "
+    "term into the min(0, ...) of the dual's formula.",
+    "room_price": "The price of room at a node is room_price, and its best value turns its term "
+    "into the min(0, ...) of the dual's formula.",
+    "met_price": "The best met_price is the terminal cost less the last value, as in the dual's "
+    "formula.",
+}
 
 
-def _whole(program: LinearProgram) -> list[str]:
-    columns = np.flatnonzero(program.objective)
-    objective = _terms(program, columns, program.objective[columns])
-    signs = ", ".join(family.name for family in program.variables)
-    return [
-        *_folded(program.sense, objective),
-        *_constraints(program, np.arange(len(program.limits)), most=TINY),
-        f"{signs} >= 0" if program.sense == "minimise" else f"{signs} free",
-    ]
+def written_out(instance: Instance, program: TermProgram, shown_under: str | None) -> list[Block]:
+    """Its size; then it and its dual, whole or in samples; then how the one gives the other.
 
-
-def _constraints(program: LinearProgram, chosen: np.ndarray, most: int) -> list[str]:
-    rows, lines = program.rows.tocsr(), []
-    for row in chosen:
-        span = slice(*rows.indptr[row : row + 2])
-        count = int(span.stop - span.start)
-        if not count and not program.limits[row]:
-            continue
-        terms = _terms(program, rows.indices[span][:most], rows.data[span][:most])
-        terms[-1] += f" ... ({count:,} terms)" * (count > most)
-        terms[-1] += (
-            f" {'=' if program.sense == 'minimise' else '<='} {program.limits[row] + 0.0:.6g}"
+    `shown_under` is the formulation that has shown this pair of programs already, if one has.
+    """
+    if shown_under:
+        return [f"It is the dual of {shown_under}, and both are explained there."]
+    if program.entropy is not None and program.dual:
+        return [
+            f"It has {counted(len(program.minimum.limits), 'variable')}. The entropy joins the "
+            "linear constraints that share a start into one soft inequality, with an exponential "
+            f"cone for each of {counted(len(program.entropy.groups), 'term')}."
+        ]
+    board = Board.of(instance, program)
+    small = board if board.tiny else board.pruned()
+    shown = small if small.tiny else board
+    panels = _whole(shown) if shown.tiny else _samples(shown)
+    if program.curved:
+        text = (
+            "An entropy or a KL penalty makes this a convex program, and not a linear one. Below "
+            "is the linear part of its minimising form."
         )
-        lines += _folded(f"{_label(program.constraints, row)}:", terms)
-    return lines
+        return [_pruning(board, shown) + text, Listing(panels[:1]), *duality.in_symbols(shown)]
+    text = _pruning(board, shown) + _size(shown, program.dual)
+    if not shown.tiny:
+        text += " That is too many to list, so here are samples from it and from its dual."
+    steps = duality.step_by_step(shown) if shown.tiny else duality.in_symbols(shown)
+    return [text, Listing(panels), *_remarks(instance, shown), *steps]
 
 
-def _folded(start: str, terms: list[str]) -> list[str]:
-    chunks = [
-        " ".join(terms[i : i + _TERMS_PER_LINE]) for i in range(0, len(terms), _TERMS_PER_LINE)
-    ]
-    return [f"{start} {chunks[0]}", *(f"    {chunk}" for chunk in chunks[1:])]
+def _size(board: Board, maximises: bool) -> str:
+    constraints, variables = board.rows.shape[::-1] if maximises else board.rows.shape
+    sizes = counted(variables, "variable"), counted(constraints, "constraint")
+    return f"The program has {' and '.join(sizes)}."
 
 
-def _terms(program: LinearProgram, columns: np.ndarray, coefficients: np.ndarray) -> list[str]:
-    terms = []
-    for column, c in zip(columns.tolist(), coefficients.tolist(), strict=True):
-        factor = "" if abs(c) == 1 else f"{abs(c):.6g} "
-        terms.append(f"{'-' if c < 0 else '+'} {factor}{_label(program.variables, column)}")
-    return [terms[0].removeprefix("+ "), *terms[1:]] if terms else ["0"]
+def _pruning(board: Board, shown: Board) -> str:
+    if shown is board:
+        return ""
+    return (
+        "The arcs that lie on no path from the start to the end can carry nothing, so they are "
+        "left out here, which does not change the optimum. "
+    )
 
 
-def _label(families: tuple[Family, ...], position: int) -> str:
-    for family in families:
-        if position < len(family.index):
-            return f"{family.name}[{','.join(map(str, family.index[position]))}]"
-        position -= len(family.index)
-    raise IndexError(position)
+def _remarks(instance: Instance, board: Board) -> list[str]:
+    problem = instance.problem
+    texts = [_PRICES[name] for name in board.program.multipliers if name in _PRICES]
+    if any(problem.steps in each.stages for each in problem.limits):
+        texts.append("Here the moves of the last stage pay the charges on arrival.")
+    if problem.constraints and not problem.mass_is_fixed:
+        texts.append(
+            "Those of the first stage carry the bound of each mean, so its right side is 0."
+        )
+    return [" ".join(texts)] if texts else []
+
+
+def _titles(board: Board, rows: int, columns: int) -> tuple[str, str]:
+    def part(some: int, total: int) -> str:
+        return f"{f'{some} of ' * (some < total)}{counted(total, 'constraint')}"
+
+    height, width = board.rows.shape
+    return f"Primal ({part(rows, height)})", f"Dual ({part(columns, width)})"
+
+
+def _whole(board: Board) -> list[Panel]:
+    (height, width), program = board.rows.shape, board.program
+    variables = [program.variables[each].name for each in np.unique(board.column_families())]
+    primal = [["minimise", *board.cost()], *map(board.constraint, range(height))]
+    dual = [["maximise", *board.bound()], *map(board.dual_constraint, range(width))]
+    primal += _signs(variables, ">= 0")
+    for loose, sign in ((True, ">= 0"), (False, "of any sign")):
+        names = [board.multiplier(row) for row in range(height) if board.loose[row] == loose]
+        dual += _signs([name.split("[")[0].split("(")[0] for name in names], sign)
+    return [*map(Panel, _titles(board, height, width), (primal, dual))]
+
+
+def _signs(names: list[str], sign: str) -> list[Line]:
+    return [[*", ".join(dict.fromkeys(names)).split(), sign]] if names else []
+
+
+def _samples(board: Board) -> list[Panel]:
+    """A row of each kind where the mass is, and the cheapest variables of each kind in those."""
+    rows, families, found = [*_telling_rows(board)], board.column_families(), set()
+    for row in rows:
+        own = board.rows[[row]].indices
+        for family in np.unique(families[own]):
+            among = own[families[own] == family]
+            found.add(int(among[board.costs[among].argmin()]))
+    primal = [board.constraint(row, _TERMS_IN_A_SAMPLE) for row in rows]
+    dual = [board.dual_constraint(column, _TERMS_IN_A_SAMPLE) for column in sorted(found)]
+    return [*map(Panel, _titles(board, len(primal), len(dual)), (primal, dual))]
+
+
+def _telling_rows(board: Board) -> Iterator[int]:
+    families, lengths = board.row_families(), np.diff(board.rows.indptr)
+    groups = [families == family for family in np.unique(families)]
+    if (first := board.program.constraints[0]).name == "balance":
+        layers = np.full(len(families), -1)
+        layers[families == 0] = first.index[board.row_places[families == 0], 0]
+        last = first.index[-1, 0]
+        groups[:1] = [layers == k for k in sorted({0, last // 2, last})]
+    for group in groups:
+        rows = np.flatnonzero(group & (lengths > 0))
+        for merit in (np.abs(board.limits), lengths):
+            rows = rows[merit[rows] == merit[rows].max(initial=0)]
+        if len(rows):
+            yield int(rows[len(rows) // 2])

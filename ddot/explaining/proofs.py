@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from ddot.display.tables import Table
 from ddot.exact.derivation import Derivation, derive
 from ddot.exact.proof import Proof, prove_instance
-from ddot.explaining.document import Block, Display, Explanation, Section
-from ddot.explaining.listing import TINY
+from ddot.explaining.board import TINY
+from ddot.explaining.document import Block, Display, Explanation, Listing, Panel, Section
+from ddot.explaining.names import Names
 from ddot_model.errors import Unavailable
 from ddot_model.symbolic.printing import expression_text
 from ddot_model.symbolic.typeset import Formula, formula, listed, numbers
@@ -66,11 +64,7 @@ class Proofs:
 
 
 def _proof_blocks(instance: Instance, proof: Proof) -> list[Block]:
-    graph = instance.graph
-
-    def node(k: int, i: int) -> str:
-        return graph.layers[k].describe(np.array([i]))
-
+    graph, node = instance.graph, Names(instance).node
     blocks: list[Block] = [
         f"In rational arithmetic, a flow on {len(proof.flow):,} arcs takes the initial mass to "
         f"the target, and values v satisfy the Bellman inequality on all {graph.size:,} arcs. "
@@ -79,13 +73,17 @@ def _proof_blocks(instance: Instance, proof: Proof) -> list[Block]:
     ]
     if graph.sides.kinds:
         blocks.append("Where an arc is full, its cost includes the price of its capacity.")
-    if len(proof.flow) <= TINY:
-        rows = [(str(k), node(k, i), node(k + 1, j), str(m)) for (k, i, j), m in proof.flow.items()]
-        blocks.append(Table("The flow", ("stage", "from", "to", "mass"), rows, right=(3,)))
-    if len(proof.values) <= TINY:
-        values = [(str(k), node(k, i), str(value)) for (k, i), value in proof.values.items()]
-        blocks.append(Table("The values", ("layer", "node", "v"), values, right=(2,)))
-    return blocks
+    panels = []
+    if 0 < len(proof.flow) <= TINY:
+        flows = [
+            [f"flow[{k}]({node(k, i)} -> {node(k + 1, j)})", f"= {mass}"]
+            for (k, i, j), mass in proof.flow.items()
+        ]
+        panels.append(Panel("The flow", flows))
+    if 0 < len(proof.values) <= TINY:
+        values = [[f"v[{k}]({node(k, i)})", f"= {v}"] for (k, i), v in proof.values.items()]
+        panels.append(Panel("The values", values))
+    return [*blocks, Listing(panels)] if panels else blocks
 
 
 def _derivation_blocks(found: Derivation) -> list[Block]:

@@ -1,4 +1,4 @@
-"""The Bellman inequality and its objective, with whatever the problem adds to Theorem 1."""
+"""The Bellman inequality and its objective, with whatever the problem adds to them."""
 
 from collections.abc import Iterator
 
@@ -10,12 +10,12 @@ from ddot_model.features import features
 from ddot_model.graph_problem import AnyProblem, GraphProblem
 from ddot_model.problem import Problem
 from ddot_model.symbolic.entries import Entry
-from ddot_model.symbolic.typeset import MOST_STATES, Formula, formula, listed, numbers
+from ddot_model.symbolic.typeset import MOST_STATES, Formula, formula, listed, numbers, words
 
 _NOTHING = Formula("", "")
 _PLUS, _MINUS = Formula(" + ", "+"), Formula(" - ", "-")
 _START = {
-    "exact": Formula("<initial, v[0]>", r"\langle \mu_0, v_0 \rangle"),
+    "exact": Formula("<initial, @p>", r"\langle \mu_0, @p \rangle"),
     "at-most": Formula("<initial, min(0, @p)>", r"\langle \mu_0, \min(0, @p) \rangle"),
     "kl": Formula(
         "@e <initial, 1 - exp(-(@p)/@e)>", r"@e\, \langle \mu_0, 1 - e^{-(@p) / @e} \rangle"
@@ -28,41 +28,71 @@ _END = {
     ),
 }
 _WORDS = {
-    "at-most": "is a limit, so a node counts only where its price is negative",
-    "kl": "may be missed for a penalty, so its linear term becomes the penalty's conjugate",
+    "at-most": "is only a limit, so mass counts only where using it pays: hence the min(0, ...)",
+    "kl": "may be missed for a penalty on the KL divergence, so its term is an exponential",
 }
+_OPENING = (
+    "The basic problem moves one given distribution exactly onto another. Its dual gives each "
+    "state a value v[k](x) at each time k, and asks that no move lose more value than it costs: "
+    "the Bellman inequality. This problem changes that dual as follows."
+)
 _MEANINGS = (
     " Its quantity on the nodes is called q{}.",
     " A condition in square brackets is 1 where it holds, and 0 elsewhere.",
 )
+_VALUES = Formula("v[0]", "v_0"), Formula("v[S]", "v_S")
 
 
-def dual_objective(problem: AnyProblem) -> Formula:
-    """What the value functions maximise."""
+def dual_lines(problem: AnyProblem, by_arcs: bool = False) -> list[tuple[str, Formula]]:
+    """The whole program in the value functions."""
+    inequality = bellman_inequality(problem, by_arcs)
+    return [("maximise", dual_objective(problem)), ("subject to", inequality), *end_lines(problem)]
+
+
+def end_lines(problem: AnyProblem, last: Formula = _VALUES[1]) -> list[tuple[str, Formula]]:
+    """The dual's constraints on the `last` values and on the prices."""
+    kind, paid, lines = problem.matches[1].kind, _paid_at_the_end(problem), []
+    if kind == "free":
+        lines.append(Formula("@v <= @g", r"@v \le @g").fill(v=last, g=paid or Formula("0", "0")))
+    elif kind == "covariance-at-most":
+        net = last + Formula(" - (@g)", "- (@g)").fill(g=paid) if paid else last
+        lines.append(net + words(" is a convex quadratic"))
+    if any(_side_terms(problem)):
+        lines.append(words("no price of a side constraint is negative"))
+    return [("", line) for line in lines]
+
+
+def _paid_at_the_end(problem: AnyProblem) -> Formula | None:
+    paid = None if problem.terminal_cost is None else Formula("g", "g")
+    if any(problem.steps in each.stages for each in problem.limits):
+        return (paid or Formula("0", "0")) + _PLUS + words("the charges on arrival")
+    return paid
+
+
+def dual_objective(problem: AnyProblem, values: tuple[Formula, Formula] = _VALUES) -> Formula:
+    """What the first and the last `values` maximise."""
     first, last = problem.matches
-    costed = problem.terminal_cost is not None
+    (start, end), paid = values, _paid_at_the_end(problem)
     level = Formula(" - t", "- t") if problem.moved else _NOTHING
     rents = [rent for _, _, rent in _side_terms(problem)]
     if problem.constraints and not problem.mass_is_fixed:  # each unit that moves earns its share
         count = sum((e.at_most is not None) + (e.at_least is not None) for e in problem.constraints)
         level = sum((_MINUS + rent for rent in rents[-count:]), level)
         del rents[-count:]
-    total = _START[first.kind].fill(p=Formula("v[0]", "v_0") + level, e=numbers(first.penalty or 0))
+    total = _START[first.kind].fill(p=start + level, e=numbers(first.penalty or 0))
     total += Formula(" + t", "+ t") if problem.moved else _NOTHING
-    price = Formula("g - v[S]", "g - v_S") if costed else Formula("-v[S]", "-v_S")
+    price = paid + _MINUS + end if paid else Formula("-", "-") + end
     if last.kind in _END:
         total += _PLUS + _END[last.kind].fill(p=price, e=numbers(last.penalty or 0))
     elif last.kind != "free":
-        paid = Formula("<target, @p>", r"\langle \mu_S, @p \rangle")
-        total += (
-            _PLUS + paid.fill(p=price) if costed else _MINUS + paid.fill(p=Formula("v[S]", "v_S"))
-        )
+        mean = Formula("<target, @p>", r"\langle \mu_S, @p \rangle")
+        total += _PLUS + mean.fill(p=price) if paid else _MINUS + mean.fill(p=end)
     return sum((_MINUS + rent for rent in rents), total)
 
 
 def bellman_inequality(problem: AnyProblem, by_arcs: bool = False) -> Formula:
     """v[k](x) <= L + v[k+1](f), with the problem's own L and f unless it is asked `by_arcs`."""
-    charges = sum((_PLUS + charge for _, charge, _ in _side_terms(problem)), _NOTHING)
+    charges = sum((_PLUS + charge for _, charge, _ in _side_terms(problem) if charge), _NOTHING)
     random = "noise" in features(problem)
     x, cost = Formula("x", "x"), Formula("cost[k](x, y)", r"\ell_k(x, y)")
     after = Formula("v[k+1](y)", "v_{k+1}(y)")
@@ -75,14 +105,12 @@ def bellman_inequality(problem: AnyProblem, by_arcs: bool = False) -> Formula:
     if random:
         onward = Formula("E[@r]", r"\mathbb{E}\left[@r\right]").fill(r=onward)
     if problem.entropy:
-        whole = isinstance(problem, GraphProblem) or len(problem.control_values) == len(
-            problem.controls
-        )
-        over = (
-            Formula("sum over u of", r"\sum_u")
-            if whole
-            else Formula("integral over u of", r"\int_u")
-        )
+        if isinstance(problem, GraphProblem):
+            over = Formula("sum over the arcs from x of", r"\sum_{x \to y}")
+        elif len(problem.control_values) == len(problem.controls):
+            over = Formula("sum over u of", r"\sum_u")
+        else:
+            over = Formula("integral over u of", r"\int_u")
         soft = Formula("-@e log(@o exp(-(@r)/@e))", r"-@e \log @o \exp\left(-\frac{@r}{@e}\right)")
         onward = soft.fill(e=numbers(problem.entropy), o=over, r=onward)
     return Formula("v[k](@x) <= @r", r"v_k(@x) \le @r").fill(x=x, r=onward)
@@ -101,17 +129,17 @@ def _in_formulas(problem: Problem) -> tuple[Formula, Formula, Formula]:
     return listed([*map(formula, problem.states)]), cost, after
 
 
-def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula, Formula]]:
+def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula | None, Formula]]:
     """For each side constraint: its price in words, its charge on a move, and the price's cost."""
     if isinstance(problem, GraphProblem) and problem.capacities:
-        toll = Formula("toll[k](x, y)", r"\tau_k(x, y)")
+        toll = Formula("toll[k](x -> y)", r"\tau_k(x, y)")
         yield (
             "Each arc with a capacity has a toll at each stage.",
             toll,
             Formula("sum of toll * capacity", r"\sum \tau \cdot \text{capacity}"),
         )
     if isinstance(problem, Problem) and problem.max_density is not None:
-        rent = Formula("@d * integral of rent", r"@d \sum_k \int \rho_k")
+        rent = Formula("@d * sum over k of the integral of rent[k]", r"@d \sum_k \int \rho_k")
         yield (
             "Between the ends, each place has a rent for being there, because of max_density.",
             Formula("rent[k](x)", r"\rho_k(x)"),
@@ -131,7 +159,8 @@ def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula, Formula]]:
             "" if isinstance(each.expected, sp.Expr) else _MEANINGS[isinstance(problem, Problem)]
         )
         meaning = meaning.format(index)
-        if problem.steps in (each.stages or ()):
+        stages = {k for limit in problem.limits if limit.constraint == index for k in limit.stages}
+        if problem.steps in stages:
             meaning += " At the last stage it is paid on arrival, as a part of the terminal cost."
         sides = [("p", "most", each.at_most, _NOTHING), ("r", "least", each.at_least, _MINUS)]
         for letter, side, bound, sign in sides:
@@ -146,21 +175,31 @@ def _side_terms(problem: AnyProblem) -> Iterator[tuple[str, Formula, Formula]]:
             count = "one price for its sum" if each.summed else "a price at each of its stages"
             yield (
                 f"The at_{side} of {name} has {count}, {letter}{index}.{meaning}",
-                times.fill(p=price, q=quantity),
+                _at_stages(times.fill(p=price, q=quantity), stages, problem.steps),
                 total + times.fill(p=price, q=Formula("(@b)", r"\left(@b\right)").fill(b=limit)),
             )
 
 
+def _at_stages(charge: Formula, stages: set[int], steps: int) -> Formula | None:
+    """A charge that only the moves of these stages pay; None if no move does."""
+    own = sorted(stages - {steps})
+    if len(own) in (0, steps):
+        return charge if own else None
+    run = len(own) > 2 and own[-1] - own[0] == len(own) - 1
+    which = f"{own[0]} to {own[-1]}" if run else ", ".join(map(str, own))
+    return charge + words(f" (only at k = {which})")
+
+
 def term_blocks(problem: AnyProblem) -> list[Block]:
     """How each addition changes the Bellman inequality or its objective."""
-    texts = [*_end_words(problem)]
+    texts = [_OPENING, *_end_words(problem)]
     sides = [text for text, _, _ in _side_terms(problem)]
     if sides:
         texts.append(
             " ".join(
                 [
                     "A side constraint gets a price that is not negative. A move pays it for what "
-                    "it uses, and the objective gives back the price times the limit. The best "
+                    "it uses, and the price times the limit is taken off the objective. The best "
                     "prices are the shadow prices, in solution.prices.",
                     *sides,
                 ]
@@ -178,14 +217,7 @@ def term_blocks(problem: AnyProblem) -> list[Block]:
             "least over all paths in the cost of a pair. A program over flows, plans or paths "
             "subtracts the entropy of its choices from its objective."
         )
-    lines = [("maximise", dual_objective(problem)), ("subject to", bellman_inequality(problem))]
-    if problem.matches[1].kind == "free":
-        last = "0" if problem.terminal_cost is None else "g"
-        end = Formula(f"v[S] <= {last}", rf"v_S \le {last}")
-        if any(problem.steps in each.stages for each in problem.limits):
-            end += Formula(" + the charges on arrival", r"+ \text{the charges on arrival}")
-        lines.append(("", end))
-    return [*texts, Display(lines)]
+    return [*texts, Display(dual_lines(problem))]
 
 
 def _end_words(problem: AnyProblem) -> Iterator[str]:
@@ -200,8 +232,8 @@ def _end_words(problem: AnyProblem) -> Iterator[str]:
         if match.kind in _WORDS:
             yield f"The {name} {_WORDS[match.kind]}."
         elif match.kind == "free":
-            yield "The end is free, so no mass is owed anywhere, and that fixes the last values."
+            yield "The end is free, so it has no term, and v[S] is at most what it costs to end."
         elif match.kind == "covariance-at-most":
-            yield "The last covariance is only bounded, so its multiplier is semidefinite."
+            yield "The last covariance may be below the target's, so v[S] must not reward that."
     if problem.moved:
         yield "The total that moves is fixed, and t is the multiplier of that equation."

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
@@ -35,23 +36,35 @@ def explanations(case):
 
 
 def test_the_bellman_inequality_has_the_users_own_formulas(case):
-    text = str(ddot.explain(case("sine-drift"), "bellman-lp"))
+    text = ddot.explain(case("sine-drift"), "bellman-lp").to_text(80)
     assert "v[k](x) <= u^2 + 0.01*x^4 + v[k+1](u + x + 0.3*sin(x))" in text
-    assert f"{5 * 101} variables, {4 * 101**2:,} constraints" in text
-    assert "flow is the multiplier" in text
+    assert f"{5 * 101} variables and {4 * 101**2:,} constraints" in text
+    assert "Dual (3 of 40,804 constraints)" in text
+    assert "total = <initial, v[0]> - <target, v[S]>" in text
 
 
-def test_a_tiny_lp_is_printed_whole_beside_its_dual(case):
-    lines = [
-        " ".join(each.split())
-        for each in str(ddot.explain(case("split-atom"), "kantorovich")).splitlines()
-    ]
-    assert "minimise plan[0,1] + 3 plan[0,2] maximise phi[0] - 0.5 psi[1]" in lines
-    assert any(each.endswith("pair[0,2]: phi[0] - psi[2] <= 3") for each in lines)
+@pytest.mark.parametrize("width", [40, 60, 80])
+def test_no_line_is_wider_than_the_terminal(explanations, width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(width))
+    for each in explanations:
+        assert max(map(len, str(each).splitlines())) <= width
+
+
+def test_the_text_cites_nothing_by_its_number_in_the_paper(explanations):
+    for each in explanations:
+        assert not re.search(r"(Problem|Theorem|Lemma|Algorithm|item)\s\d", str(each))
+
+
+def test_a_name_cannot_close_the_fence_round_a_listing():
+    name = "```\n# x"
+    problem = ddot.GraphProblem(arcs=[(name, "B", 1)], steps=1, initial={name: 1}, target={"B": 1})
+    lines = ddot.explain(problem, "flow-lp").to_markdown().splitlines()
+    assert {each for each in lines if each.lstrip().startswith("`")} >= {"````text", "````"}
+    assert not any(each.startswith("# x") for each in lines)
 
 
 def test_the_lmi_has_the_problems_numbers_and_every_formulation_is_covered(explanations):
-    text = str(explanations[2])
+    text = explanations[2].to_text(80)
     assert "[[-p + 0.81*r + 0.1, 0.9*r], [0.9*r, r + 1]] >= 0" in text
     assert all(f"\n{name}: " in text for name in ("splitting", "quantile", "sos", "trajectory"))
 

@@ -1,0 +1,53 @@
+"""Lines of plain text, folded to a width between their terms."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from rich.cells import cell_len, chop_cells
+
+from ddot.display.tables import one_line
+
+_RELATIONS = ("=", "<=", ">=")
+_OPERATORS = ("+", "-", "*", "->", *_RELATIONS)
+#: An angle bracket touches what it encloses, which a comparison does not.
+_OPENS, _CLOSES = re.compile(r"[(\[{]|<(?=\w)"), re.compile(r"[)\]}]|(?<=[^-])>(?!=)")
+
+
+def folded(pieces: Sequence[str], width: int, start: str = "", indent: int = 0) -> list[str]:
+    """The pieces after `start`, with spaces between. One is cut only if no line can hold it."""
+    room = max(width - max(indent, cell_len(start)), 2)
+    lines, gap = [start], ""
+    for piece in (part for each in pieces for part in _fitting(one_line(each), room)):
+        if gap and cell_len(f"{lines[-1]} {piece}") > width:
+            lines.append(" " * indent + piece)
+        else:
+            lines[-1] += gap + piece
+        gap = " "
+    return lines
+
+
+def _fitting(piece: str, room: int) -> Iterator[str]:
+    """A piece that is too long is cut where it binds least, and so on until its parts fit."""
+    words = piece.split()
+    if cell_len(piece) <= room:
+        yield piece
+    elif len(words) < 2:
+        yield from chop_cells(piece.strip(), room)
+    else:
+        bonds = [*_bonds(words)]
+        weakest = min(bonds)
+        cuts = [0, *(n for n, bond in enumerate(bonds, 1) if bond == weakest), len(words)]
+        for first, last in pairwise(cuts):
+            yield from _fitting(" ".join(words[first:last]), room)
+
+
+def _bonds(words: list[str]) -> Iterator[tuple[int, int]]:
+    """For each space of a formula: the depth of its brackets, and how firmly it joins."""
+    depth = 0
+    for before, after in pairwise(words):
+        depth += len(_OPENS.findall(before)) - len(_CLOSES.findall(before))
+        if before.endswith(",") or after == "for":
+            yield depth, 0
+        else:
+            yield depth, 1 if after in ("+", "-", "->", *_RELATIONS) else 2 + (before in _OPERATORS)
