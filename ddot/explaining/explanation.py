@@ -35,8 +35,9 @@ _ADDITIONS = (
 _NOTATION = (
     "Mass starts with the initial distribution and moves in S steps, at the least mean cost E[...]."
     " Below, <m, v> is the sum or integral of v weighted by the mass m. Typeset formulas write mu "
-    "for the two distributions, lambda for a flow and pi for a plan. The letters that end a "
-    "heading are the name of that program's optimum in the tables of compare."
+    "for the two distributions, a script l for an arc's cost, lambda for a flow, pi for a plan and "
+    "eta for the weight of a path gamma. The letters that end a heading are the name of that "
+    "program's optimum in the tables of compare."
 )
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from rich.cells import cell_len, chop_cells
+from rich.cells import cell_len
 
 from ddot.display.tables import one_line
 
@@ -33,7 +33,8 @@ def _fitting(piece: str, room: int) -> Iterator[str]:
     if cell_len(piece) <= room:
         yield piece
     elif len(words) < 2:
-        yield from chop_cells(piece.strip(), room)
+        size = room // max(1, *map(cell_len, piece))  # some letters take two columns
+        yield from (piece[start : start + size] for start in range(0, len(piece), size))
     else:
         bonds = [*_bonds(words)]
         weakest = min(bonds)

@@ -63,8 +63,8 @@ def _pruning(board: Board, shown: Board) -> str:
     if shown is board:
         return ""
     return (
-        "The arcs that lie on no path from the start to the end can carry nothing, so they are "
-        "left out here, which does not change the optimum. "
+        "Some variables can only be 0, such as the flow on an arc that lies on no path from the "
+        "start to the end. They are left out here, which does not change the optimum. "
     )
 
 

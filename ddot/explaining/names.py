@@ -60,9 +60,10 @@ class Names:
                 arcs = graph.stages[k].arcs
                 return f"{name}[{k}]({self._move(k, int(arcs.tails[arcs.heads == aim][0]), aim)})"
             case "density" | "density_price", [time, cell]:
-                k = graph.times.index(time) if time in graph.times else None
-                on_layer = k is not None and graph.layers[k].lattice is not None
-                return f"{name}[{time}]({self.node(k or 0, cell) if on_layer else f'cell {cell}'})"
+                own = graph.times.index(time) if time in graph.times else None
+                if own is None or graph.layers[own].lattice is None:
+                    return f"{name}[{time}](cell {cell})"
+                return f"{name}[{time}]({self.node(own, cell)})"
             case "limit" | "limit_price", [row]:
                 return self._limit(row, price=family == "limit_price")
             case "plan", [i, j]:

@@ -65,10 +65,11 @@ class Proofs:
 
 def _proof_blocks(instance: Instance, proof: Proof) -> list[Block]:
     graph, node = instance.graph, Names(instance).node
+    about = f" (about {float(proof.value):.10g})" * (proof.value.denominator > 1)
     blocks: list[Block] = [
         f"In rational arithmetic, a flow on {len(proof.flow):,} arcs takes the initial mass to "
-        f"the target, and values v satisfy the Bellman inequality on all {graph.size:,} arcs. "
-        f"Both objectives are {proof.value} (about {float(proof.value):.10g}). The gap is "
+        f"the target, and values v fall by no more than the cost on all {graph.size:,} arcs. "
+        f"Both objectives are {proof.value}{about}. The gap is "
         f"{proof.gap}, so that is the optimum of the finite problem."
     ]
     if graph.sides.kinds:

@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +102,13 @@ def test_the_dual_is_derived_with_names_and_fractions():
         "total = (v[0](A) - v[1](C)) * flow[0](A -> C) + (v[0](A) - v[1](D)) * flow[0](A -> D)",
     ]
     assert sorted(steps, key=text.index) == steps
+
+
+def test_the_manual_shows_what_is_printed():
+    page = (Path(__file__).parents[3] / "docs" / "explain.md").read_text("utf-8")
+    text = ddot.explain(ddot.load_example("split-atom"), "kantorovich").to_text(80)
+    shown = re.findall(r"```text\n(.*?)```", page, re.S)
+    assert shown and [each for each in shown if each not in text] == []
 
 
 def test_primal_and_dual_are_side_by_side_only_where_both_fit():

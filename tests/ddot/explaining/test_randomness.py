@@ -11,7 +11,7 @@ def test_soft_inequalities_are_not_listed_as_linear_ones():
     arcs = [("A", "C", 1), ("A", "D", 4), ("B", "C", 4), ("B", "D", 3)]
     ends = {"initial": {"A": 1, "B": 1}, "target": {"C": 1, "D": 1}}
     problem = ddot.GraphProblem(arcs=arcs, steps=1, entropy=1.0, **ends)
-    assert "bellman[" not in (text := text_of(problem, "bellman-lp"))
+    assert "Dual (" not in (text := text_of(problem, "bellman-lp"))
     assert "an exponential cone for each of 4 terms" in text
     assert "linear part" in text_of(problem, "flow-lp")
 
