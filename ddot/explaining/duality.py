@@ -114,8 +114,8 @@ def in_symbols(board: Board) -> list[Block]:
     opening = f"{_OPENING} It is found in four steps."
     if not board.names.instance.graph.classical:
         opening += (
-            " They are shown for the basic problem, with two exact ends and sure moves. The same "
-            "steps give the further terms, which the section on what this problem adds explains."
+            " They are shown for the basic problem, with two exact ends and sure moves. The "
+            "section on what this problem adds has the further terms."
         )
     supply = (
         " The supply is the initial mass at k = 0, minus the target at k = S, and 0 between."
