@@ -5,6 +5,7 @@ A lesson is one script in percent format. Its cells that are tagged "solution" a
 
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 from ddot_model.errors import ProblemError, unknown
 
@@ -38,7 +39,7 @@ def lesson_text(name: str, *, notebook: bool, solutions: bool) -> str:
 
     lesson = jupytext.reads(lesson_files()[lesson_name(name)].read_text("utf-8"), "py:percent")
     if not solutions:
-        cells = []
+        cells: list[Any] = []
         for hidden, run in groupby(
             lesson.cells, lambda c: "solution" in c.metadata.get("tags", ())
         ):

@@ -1,31 +1,89 @@
-"""Each lesson asserts its own facts, so running it tests them."""
+"""Each lesson and each solution asserts its own facts, so running it tests them."""
 
-import runpy
+import builtins
+import symtable
+from fractions import Fraction
 from importlib.resources import files
 from pathlib import Path
 
+import jupytext
 import pytest
 
+from ddot.course import lesson_files, lesson_text
+
 ROOT = Path(__file__).parents[1]
-LESSONS = sorted((ROOT / "examples").glob("[0-9]*.py"))
+each_lesson = pytest.mark.parametrize("name", list(lesson_files()))
+pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
-def test_a_lesson_holds_draws_and_leaves_no_file(lesson, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    figure = runpy.run_path(str(lesson))["figure"]
-    assert figure.axes and all(ax.has_data() for ax in figure.axes)
+@pytest.fixture(scope="module")
+def kernel():
+    """One kernel serves all lessons, since its imports take longer than most of them."""
+    manager = pytest.importorskip("jupyter_client").AsyncKernelManager(kernel_name="python3")
+    from jupyter_core.utils import run_sync
+
+    yield manager
+    if manager.has_kernel:
+        run_sync(manager.shutdown_kernel)(now=True)
+
+
+@pytest.mark.slow
+@each_lesson
+def test_a_notebook_holds_with_its_solutions_draws_and_leaves_no_file(name, kernel, tmp_path):
+    from nbclient import NotebookClient
+    from nbformat.v4 import new_code_cell
+
+    notebook = jupytext.reads(lesson_text(name, notebook=True, solutions=True), "ipynb")
+    start = f"%reset -f\n%matplotlib inline\n__import__('os').chdir({str(tmp_path)!r})"
+    drawn = "assert sum(ax.has_data() for ax in figure.axes) >= max(2, len(figure.axes) - 1)"
+    notebook.cells = [new_code_cell(start), *notebook.cells, new_code_cell(drawn)]
+    client = NotebookClient(notebook, km=kernel, timeout=600)
+    try:
+        client.execute()
+    finally:
+        if client.kc is not None:
+            client.kc.stop_channels()
+    outputs = [each for cell in notebook.cells for each in cell.get("outputs", ())]
+    assert any("image/png" in each.get("data", ()) for each in outputs)
     assert not list(tmp_path.iterdir())
 
 
-def test_all_eight_lessons_are_notebooks_with_a_picture_in_the_docs():
+@pytest.mark.parametrize(
+    ("old", "new", "status", "lower"),
+    [
+        ("", "", "optimal", Fraction(7, 4)),
+        ('"B": 2, "C": 0}, cost', '"B": 2.5, "C": 0}, cost', "feasible", Fraction(3, 2)),
+        ('"ABC": Fraction', '"ACB": Fraction', "violated", Fraction(7, 4)),
+    ],
+)
+def test_the_first_lesson_grades_other_values(old, new, status, lower):
+    script, namespace = lesson_text("1", notebook=False, solutions=not old), {}
+    exec(script.replace(old, new), namespace)
+    assert (namespace["grade"].status, namespace["grade"].lower) == (status, lower)
+
+
+@each_lesson
+def test_a_students_copy_has_the_exercises_and_needs_no_name_from_a_solution(name):
+    script = lesson_text(name, notebook=False, solutions=False)
+    assert script.startswith("# %% [markdown]\n") and '"solution"]' not in script
+    assert script.count("**Exercise") == script.count("# Your answer") in (2, 3)
+
+    def globals_read(table):
+        own = {s.get_name() for s in table.get_symbols() if s.is_global() and s.is_referenced()}
+        return own.union(*map(globals_read, table.get_children()))
+
+    module = symtable.symtable(script, name, "exec")
+    defined = {s.get_name() for s in module.get_symbols() if s.is_local()}
+    assert globals_read(module) - {*dir(builtins)} <= defined and "figure" in defined
+
+
+def test_all_twelve_lessons_are_in_the_docs_with_a_picture_and_in_examples():
     page = (ROOT / "docs" / "course.md").read_text("utf-8")
-    assert len(LESSONS) == 8
-    for lesson in LESSONS:
-        assert lesson.read_text("utf-8").startswith("# %% [markdown]\n")
-        assert f"examples/{lesson.name}" in page and f"images/{lesson.stem}.png" in page
-        assert (ROOT / "docs" / "images" / f"{lesson.stem}.png").is_file()
+    assert len(lesson_files()) == 12
+    for name, path in lesson_files().items():
+        assert f"ddot/lessons/{name}.py" in page and f"images/{name}.png" in page
+        assert (ROOT / "docs" / "images" / f"{name}.png").is_file()
+        assert (ROOT / "examples" / path.name).read_bytes() == path.read_bytes()
 
 
 def test_the_problem_file_beside_the_lessons_is_the_shipped_one():

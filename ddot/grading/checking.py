@@ -116,7 +116,7 @@ def _optimum(network: Network) -> _Optimum:
             raise Unavailable(f"check found no optimum to compare with: {solution.status}")
         middle = min(max(solution.lower, solution.value), solution.upper)
         found = Fraction(solution.lower), middle, Fraction(solution.upper)
-    return _Optimum(*found, _TOL * abs(found[1]) + float(ROUNDING) * graph.least_cost)
+    return _Optimum(*found, _TOL * math.fabs(found[1]) + float(ROUNDING) * graph.least_cost)
 
 
 def _primal_part(name: str, account: Account, rounded: bool, optimum: _Optimum) -> Part:
@@ -187,6 +187,6 @@ def _notes(network: Network) -> list[str]:
         notes.append(
             f"costs are for each unit that moves; the total is {text(network.mass)} times that"
         )
-    if not graph.is_exact:
+    if graph.qualifier:
         notes.append("all this is about the grid's optimum, and not that of the continuous problem")
     return [*notes, *network.instance.problem.warnings, *graph.warnings]

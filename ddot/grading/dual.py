@@ -49,7 +49,7 @@ def dual_bound(network: Network, v: Values, rounded: bool) -> DualBound:
             elif (
                 isinstance(excess, Fraction)
                 and rounded
-                and excess <= ROUNDING * (abs(here) + abs(there)) + noise
+                and excess <= ROUNDING * (math.fabs(here) + math.fabs(there)) + noise
             ):
                 worst = max(worst, excess)
             else:

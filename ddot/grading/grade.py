@@ -104,7 +104,7 @@ class Grade:
             more = [f"and {count - len(shown):,} more"] * (count > len(shown))
             return f"{count:,} violated constraint{'s' * (count > 1)}", shown + more
         sign, side = ("<=", "above") if part.is_upper else (">=", "below")
-        distance = abs(part.bound - self.optimum)
+        distance = max(part.bound - self.optimum, self.optimum - part.bound)
         rest = f"{_distance(distance)} {side} it" if distance else "which is tight"
         return f"optimum {sign} {text(part.bound, part.is_upper)}, {rest}", []
 

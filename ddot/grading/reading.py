@@ -95,7 +95,7 @@ def _entries(network: Network, given: Any, layers: Sequence[int], reader: Reader
         return entries
     if not _is_matrix(given) or len({np.shape(row) for row in _rows(given)}) > 1:
         raise ProblemError(f"expected {{(from, to): amount}} or a matrix, got {shown(given)}")
-    table = given if sparse.issparse(given) else np.array(given, dtype=object)
+    table: Any = given if sparse.issparse(given) else np.array(given, dtype=object)
     rows, columns = (_order(network, layers[side], table.shape[side], side) for side in (0, 1))
     if sparse.issparse(table):
         cells = list(zip(zip(table.row, table.col, strict=True), table.data, strict=True))

@@ -1,13 +1,24 @@
 # %% [markdown]
 # # 2. The paper's example
 #
-# Wu and Rantzer, in *Duality-based Dynamical Optimal Transport of Discrete Time Systems*, steer one
-# Gaussian to another through $x_{k+1} = x_k + 0.3 \sin x_k + u_k$ on $[0, 3]$, at the cost
-# $0.01 x^4 + u^2$. Their five times are four steps. `sine-drift.toml` is the same problem as a
-# file.
+# A state $x$ is now a number, and a control $u$ moves it: $x_{k+1} = x_k + 0.3 \sin x_k + u_k$ on
+# $[0, 3]$. Each step costs $0.01 x^4 + u^2$. One Gaussian distribution of states is to become
+# another in four steps, at the least mean cost. This is the example in Wu and Rantzer's
+# [Duality-based Dynamical Optimal Transport of Discrete Time Systems](https://arxiv.org/abs/2410.09801).
+# `ddot examples sine-drift` gives it as a file.
 #
-# **Fact** (Theorem 1). The best value functions, the best coupling and the best measure on curves
-# all give the same number: $C_2 = C_1 = K = KR = D_1$.
+# On a grid of 101 states it is a problem like that of lesson 1. Write $c(x, y)$ for the cost of the
+# cheapest path from the first state $x$ to the last state $y$. There are five ways to state it.
+#
+# | Symbol | Name in ddot | It seeks |
+# | --- | --- | --- |
+# | $C_2$ | `bellman-lp` | the best value functions that satisfy the Bellman inequality |
+# | $C_1$ | `bellman-equation` | the best ones that satisfy the Bellman equation |
+# | $K$ | `kantorovich` | the cheapest *coupling*: how much goes from each $x$ to each $y$ |
+# | $KR$ | `kantorovich-dual` | the best $v_0$ and $v_4$ with $v_0(x) - v_4(y) \le c(x, y)$ |
+# | $D_1$ | `path-lp` | the cheapest way to share the mass among whole paths |
+#
+# **Fact** (the paper's Theorem 1). All five have the same optimum: $C_2 = C_1 = K = KR = D_1$.
 
 # %%
 import matplotlib.pyplot as plt
@@ -32,8 +43,8 @@ assert comparison.verdict == "holds"
 
 # %% [markdown]
 # That is the optimum on 101 nodes. On a line, with this cost, optimal trajectories do not cross, so
-# the continuous optimum comes from pairing the quantiles of the two marginals. The grid's lies
-# 0.2% above it.
+# the continuous optimum comes from pairing the quantiles of the two *marginals*, the initial and
+# the target distribution. The grid's lies 0.2% above it.
 
 # %%
 on_grid, continuous = comparison["bellman-lp"], ddot.solve(problem, "quantile")
@@ -41,9 +52,10 @@ print(f"101 nodes: {on_grid.value:.8f}   continuous: {continuous.value:.8f} (an 
 assert 0.001 < on_grid.value / continuous.value - 1 < 0.003
 
 # %% [markdown]
-# The paper solves the dual by the Chambolle-Pock iteration, and finds that the cost has settled
-# after about 250 iterations. A curve that looks flat proves nothing, since an iterate satisfies no
-# constraint. The bounds say how much is really known by then.
+# The paper solves $C_2$ by the Chambolle-Pock iteration, which takes small steps in the values and
+# the flow by turns. It finds that the cost has settled after about 250 iterations. A curve that
+# looks flat proves nothing, since an iterate satisfies no constraint. The bounds say how much is
+# really known by then.
 
 # %%
 early = ddot.solve(problem, "splitting", solver="chambolle-pock", grid=101, max_iterations=250)
@@ -54,8 +66,7 @@ for run in (early, later):
 assert early.status == "inaccurate"
 
 # %% [markdown]
-# The paper's three figures. The densities and controllers are the continuous ones; pass `on_grid`
-# to see the ripple that a grid puts on them.
+# The paper's three figures. The densities and controllers are the continuous ones.
 
 # %%
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
@@ -63,3 +74,36 @@ ddot.plots.iterations(later, axes[0])
 ddot.plots.densities(continuous, axes[1])
 ddot.plots.controllers(continuous, axes[2])
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** Solve `bellman-lp` with `grid=21`, and halve its `value_functions`. Are they still
+# feasible, and what do they prove? What if you multiply them by 1.1? Answer first, and then ask
+# `ddot.check(problem, value_functions=..., grid=21)`.
+
+# %% [markdown] tags=["solution"]
+# No cost is negative, so the halves are feasible, and prove half of the optimum. The larger ones
+# would prove more than the optimum, so they must break an inequality.
+
+# %% tags=["solution"]
+small = ddot.solve(problem, "bellman-lp", grid=21)
+half, more = (
+    ddot.check(problem, value_functions=[factor * v for v in small.value_functions], grid=21)
+    for factor in (0.5, 1.1)
+)
+print(half, more.violations[0], sep="\n")
+assert abs(half.lower / small.value - 0.5) < 1e-6 and more.status == "violated"
+
+# %% [markdown]
+# **Exercise 2.** Draw the densities of `on_grid`. Why are the inner ones rippled, and the ends not?
+
+# %% [markdown] tags=["solution"]
+# The ends are given. In between, the mass of a node mostly moves as one lump. Where the flow
+# stretches, some nodes get too few lumps, and where it contracts, some get two.
+
+# %% tags=["solution"]
+ddot.plots.densities(on_grid)
+plt.show()
+peaks = [sum((m[1:-1] > m[:-2]) & (m[1:-1] > m[2:]) & (m[1:-1] > 1e-3)) for m in on_grid.measures]
+assert peaks[0] == peaks[-1] == 1 < max(peaks)

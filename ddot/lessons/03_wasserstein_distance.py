@@ -1,12 +1,16 @@
 # %% [markdown]
 # # 3. The Wasserstein distance is the special case
 #
-# Take $x_{k+1} = x_k + u_k$ and the cost $u^2$. The cheapest way from $x$ to $y$ in $S$ steps is
-# $S$ equal moves, so $c(x, y) = (y - x)^2 / S$.
+# Let the control $u$ simply shift the state $x$, so that $x_{k+1} = x_k + u_k$, at the cost $u^2$.
+# The cheapest way from $x$ to $y$ in $S$ steps is $S$ equal moves, and costs
+# $c(x, y) = (y - x)^2 / S$. The least mean of $(y - x)^2$ over all couplings of two distributions
+# is called $W_2^2$, and $W_2$ is their *Wasserstein distance*.
 #
 # **Fact.** The optimum is $W_2^2 / S$, and every particle moves at a constant speed. Between two
-# Gaussians on a line, $W_2^2 = (m_1 - m_0)^2 + (s_1 - s_0)^2$, and on the way the mean $m$ and the
-# standard deviation $s$ both change linearly.
+# Gaussians on a line, with the means $m_0$ and $m_1$ and the standard deviations $s_0$ and $s_1$,
+# $W_2^2 = (m_1 - m_0)^2 + (s_1 - s_0)^2$. On the way, both change linearly.
+#
+# `kantorovich` finds the best coupling on a grid. `gaussian-sdp` needs no grid; lesson 4 says why.
 
 # %%
 import math
@@ -58,3 +62,40 @@ ddot.plots.densities(exact, axes[0])
 ddot.plots.trajectories(comparison["kantorovich"], axes[1], count=15)
 ddot.plots.refinement(comparison, axes[2])
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** In `pairs` below, half of the mass starts at 0 and half at 1, and they must end at
+# 2 and 3. Grade the two couplings that split no mass, such as `{(0, 2): 0.5, (1, 3): 0.5}`, with
+# `ddot.check`. Why do optimal paths never cross?
+
+# %%
+pairs = problem.replace(steps=1, initial=ddot.Points([0, 1]), target=ddot.Points([2, 3]), grid=None)
+
+# %% [markdown] tags=["solution"]
+# If $x < x'$ and $y < y'$, crossing costs $2 (x' - x)(y' - y)$ more than keeping the order.
+
+# %% tags=["solution"]
+ordered = ddot.check(pairs, coupling={(0, 2): 0.5, (1, 3): 0.5})
+crossed = ddot.check(pairs, coupling={(0, 3): 0.5, (1, 2): 0.5})
+print(ordered, crossed, sep="\n")
+assert (ordered.status, ordered.upper, crossed.upper) == ("optimal", 4, 5)
+
+# %% [markdown]
+# **Exercise 2.** In `one` below, all mass goes from 0 to 2 in four steps. For any number $p$, show
+# that $v_k(x) = k p^2 / 4 - p x$ satisfies $v_k(x) - v_{k+1}(x + u) \le u^2$. Which $p$ proves
+# most? Grade it with `ddot.check(one, value_functions=lambda k, x: ...)`.
+
+# %%
+one = pairs.replace(
+    steps=4, states={"x": (0, 2)}, initial=ddot.Points([0]), target=ddot.Points([2]), grid=9
+)
+
+# %% [markdown] tags=["solution"]
+# The slack is $(u - p/2)^2$. The bound $v_0(0) - v_4(2) = 2 p - p^2$ is largest at $p = 1$.
+
+# %% tags=["solution"]
+grade = ddot.check(one, flow={(0, 0.5, 1, 1.5, 2): 1}, value_functions=lambda k, x: k / 4 - x)
+print(grade)
+assert grade.lower == grade.upper == 1

@@ -1,17 +1,21 @@
 # %% [markdown]
 # # 4. Covariance steering
 #
-# A cart has a position and a speed, and one force acts on it: $x_{k+1} = A x_k + B u_k$. A cloud of
-# carts at rest is to be moved and reshaped with the least energy $\sum u_k^2$.
+# A cart's state $x$ is its position and its speed, and one force $u$ acts on it. With two matrices
+# $A$ and $B$, a step is $x_{k+1} = A x_k + B u_k$. A Gaussian cloud of carts is to be moved and
+# reshaped in $S$ steps, with the least mean energy $\sum_k u_k^2$.
 #
-# **Fact** (Theorem 2). For a linear system, a quadratic cost and Gaussian marginals, quadratic
-# value functions suffice. The Bellman inequality becomes a matrix inequality, and the optimal
-# controller is linear.
+# **Fact** (the paper's Theorem 2). For a linear system, a quadratic cost and Gaussian marginals,
+# quadratic value functions suffice. The Bellman inequality then says that a matrix is positive
+# semidefinite, so the dual is a *semidefinite program* and needs no grid. The optimal controller is
+# linear.
 #
-# With this cost there is a formula to check it by. Let $\Phi = A^S$, and let
-# $G = \sum_k A^k B B^T (A^k)^T$ be the Gramian. Then $c(x, y) = |G^{-1/2} (y - \Phi x)|^2$. So the
-# optimum is the squared Wasserstein distance between the laws of $G^{-1/2} \Phi x$ and
-# $G^{-1/2} y$.
+# With this cost there is a formula to check it by. Without a force, $x$ drifts to $\Phi x$, where
+# $\Phi = A^S$. The *Gramian* $G = \sum_{k<S} A^k B B^T (A^k)^T$ says how far forces can move it
+# from there: the cheapest path from $x$ to $y$ costs $c(x, y) = |G^{-1/2} (y - \Phi x)|^2$. So the
+# optimum is the $W_2^2$ of lesson 3 between the laws of $G^{-1/2} \Phi x$ and $G^{-1/2} y$. These
+# are Gaussians. If their means differ by $d$ and their covariances are $S_0$ and $S_1$, it is
+# $|d|^2 + \mathrm{tr}\,(S_0 + S_1 - 2 (S_0^{1/2} S_1 S_0^{1/2})^{1/2})$.
 
 # %%
 import math
@@ -57,7 +61,8 @@ for result in comparison.results:
 assert comparison.verdict == "holds"
 
 # %% [markdown]
-# The gains close the loop. Push the covariance through it, and it arrives at the target's.
+# The controller is $u_k = K_k x_k$ plus a constant, and the matrices $K_k$ are its *gains*. Push
+# the covariance through $A + B K_k$ at each step, and it arrives at the target's.
 
 # %%
 solution, covariance = comparison["gaussian-sdp"], initial.covariance
@@ -72,3 +77,35 @@ ddot.plots.ellipses(solution, axes[0])
 ddot.plots.trajectories(solution, axes[0], count=8)
 ddot.plots.ellipses(solution, axes[1], states="speed")
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** How much of the optimum is for moving the cloud, and how much for reshaping it?
+# Foretell the optimum when both means are 0, and solve that problem.
+
+# %% [markdown] tags=["solution"]
+# The means enter the formula only through $|d|^2$, so the two tasks are paid for separately.
+
+# %% tags=["solution"]
+centred = problem.replace(
+    initial=ddot.Gaussian([0, 0], initial.covariance),
+    target=ddot.Gaussian([0, 0], target.covariance),
+)
+reshaping = ddot.solve(centred, "gaussian-closed-form").value
+print(f"moving: {shift @ shift:.4f}   reshaping: {reshaping:.4f}")
+assert math.isclose(reshaping, theory - shift @ shift, rel_tol=1e-6)
+
+# %% [markdown]
+# **Exercise 2.** What is the least number of steps in which the task can be done? Look at the
+# Gramian, and then try `problem.replace(steps=...)`.
+
+# %% [markdown] tags=["solution"]
+# After one step $G = B B^T$ has the rank 1: one force cannot set two states. Two steps are enough,
+# at a high price.
+
+# %% tags=["solution"]
+hasty = [ddot.solve(problem.replace(steps=count), "gaussian-closed-form") for count in (1, 2)]
+print(hasty[0].witness, hasty[1], sep="\n")
+assert [each.status for each in hasty] == ["infeasible", "optimal"]
+assert hasty[1].value > 100 * theory

@@ -1,11 +1,13 @@
 # %% [markdown]
 # # 5. When Monge and feedback fail
 #
-# A plan ($K$) may split the mass at a point. A Monge map ($M$) sends each starting point to one
-# end. A feedback law ($D_2$) gives each point one move, at every stage.
+# A *plan*, or coupling, may split the mass at a point. A *Monge map* sends each starting point to
+# one end. A *feedback law* gives each point one move, at every stage. Write $K$, $M$ and $D_2$ for
+# the least cost of each, which is infinite if there is none that meets the target.
 #
-# **Fact.** Every feedback law defines a map, and every map a plan, so $D_2 \ge M \ge K$. Theorem 1
-# makes them equal for a density. With atoms, each inequality can be strict.
+# **Fact.** Every feedback law defines a map, and every map a plan, so $D_2 \ge M \ge K$. The
+# paper's Theorem 1 makes them equal for an initial density. With *atoms*, which are points that
+# hold mass, each inequality can be strict.
 
 # %%
 import math
@@ -58,3 +60,45 @@ for ax, result in zip(axes, shown, strict=True):
     ddot.plots.flow(result, ax)
     ax.set_title(f"{result.problem.name}: {result.quantity} = {result.value:.3g}", size="medium")
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** Prove that $K = 1/3$ for `ddot.load_example("monge-gap")`. Give `ddot.check` a
+# coupling, and values for A and B at the start and for C and D at the end.
+
+# %% [markdown] tags=["solution"]
+# The inequality must be tight on the three arcs that carry mass, which fixes the values up to a
+# constant.
+
+# %% tags=["solution"]
+problem = ddot.load_example("monge-gap")
+values = [{"A": 1, "B": 0}, {"C": 1, "D": 0}]
+plan = ddot.check(problem, coupling={"AC": "1/3", "AD": "1/3", "BD": "1/3"}, value_functions=values)
+print(plan)
+assert 3 * plan.lower == 3 * plan.upper == 1
+
+# %% [markdown]
+# **Exercise 2.** Grade the map that takes the two free arcs, and the map that takes the two dear
+# ones. Can value functions prove that the second is the best map?
+
+# %% [markdown] tags=["solution"]
+# The first misses the target. The second leaves a gap of 2/3, which no value functions can close:
+# their bound holds for all plans, so it never exceeds $K$. Finding $M$ takes a search.
+
+# %% tags=["solution"]
+free = ddot.check(problem, coupling={"AC": "2/3", "BD": "1/3"})
+dear = ddot.check(problem, coupling={"AD": "2/3", "BC": "1/3"}, value_functions=values)
+print(free, dear, sep="\n")
+assert free.status == "violated" and 3 * dear.gap == 2
+
+# %% [markdown]
+# **Exercise 3.** In "merging-paths", let the target be all at C. Do the paths still merge? What is
+# $D_2$ now?
+
+# %% [markdown] tags=["solution"]
+# They merge at H but never part, so one move from H serves both, and $D_2 = 0$.
+
+# %% tags=["solution"]
+together = ddot.solve(ddot.load_example("merging-paths").replace(target={"C": 1}), "feedback")
+assert together.status == "optimal" and abs(together.value) < 1e-9

@@ -1,11 +1,17 @@
 # %% [markdown]
 # # 6. What a solver's "optimal" is worth
 #
-# A solver says "optimal" when its residuals are below its tolerances. Some of those are absolute,
-# so the word depends on the units that you chose.
+# A solver says "optimal" when its *residuals*, the amounts by which its answer breaks the
+# conditions of an optimum, are below its tolerances. Some of those are absolute, so the word
+# depends on the units that you chose.
 #
-# **Fact.** In a linear-quadratic problem with zero means, multiplying both covariances by $s$
-# multiplies the optimum by $s$. It is the same problem, in other units of length.
+# **Fact.** Take linear dynamics, a quadratic cost and Gaussians with zero means, as in lesson 4.
+# Multiplying both covariances by a number $s$ multiplies the optimum by $s$. It is the same
+# problem, in other units of length.
+#
+# We write its dual by hand, with the value functions $v_k(x) = x^T P_k x$ for symmetric matrices
+# $P_k$, and give it to the solver SCS. In the code, `AB` takes $(x, u)$ to the next state, `QR` is
+# the matrix of the cost, and `>>` says that a difference is positive semidefinite.
 
 # %%
 import math
@@ -80,3 +86,28 @@ axes[0].legend(frameon=False, loc="lower right")
 ddot.plots.brackets([*runs, exact], axes[1])
 axes[1].set_yticklabels([*(f"{run.iterations} iterations" for run in runs), "kantorovich"])
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** Get the optimum for $s = 10^{-8}$ to three digits from SCS alone.
+
+# %% [markdown] tags=["solution"]
+# Solve in units in which the data are near 1, and convert the answer afterwards.
+
+# %% tags=["solution"]
+converted = 1e-8 * straight_from_the_paper(1).value
+print(f"{converted:.4e}")
+assert math.isclose(converted, 1e-8 * optimum, rel_tol=1e-3)
+
+# %% [markdown]
+# **Exercise 2.** Do not take ddot's word either. Give the `flows` and `value_functions` of the run
+# of 30 iterations to `ddot.check`, which tests every constraint in fractions. Do you get its
+# bracket?
+
+# %% tags=["solution"]
+poor = runs[0]
+grade = ddot.check(drift, flow=poor.flows, value_functions=poor.value_functions)
+print(grade)
+assert grade.status == "feasible"
+assert np.allclose((grade.lower, grade.upper), (poor.lower, poor.upper), rtol=1e-6)

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # 7. A swarm round an obstacle
 #
-# Agents in the plane move by $x_{k+1} = x_k + u_k$ at the cost $|u|^2$, and may not enter a disc.
-# The target is the initial square, shifted by $d = (3, 0.2)$. Nobody is told which side to take,
-# or where in the target to end.
+# An agent at the point $x$ of the plane chooses a move $u$, so that $x_{k+1} = x_k + u_k$, and pays
+# $|u|^2$. It may not enter a disc. The swarm fills a rectangle evenly, and after $S = 7$ steps it
+# must fill the same rectangle shifted by $d = (3, 0.2)$. Nobody is told which side to take, or
+# where in the target to end.
 #
 # **Fact.** Without the disc all agents move in step, and the optimum is $|d|^2 / S$. The disc can
 # only make it dearer.
@@ -21,8 +22,9 @@ unhindered = shift @ shift / problem.steps
 
 # %% [markdown]
 # A higher value on a grid would not prove that the disc costs anything, since stopping at nodes
-# costs something too. Polynomial value functions need no grid: where a sum of squares certifies
-# their Bellman inequality, they bound the continuous optimum from below.
+# costs something too. Value functions that are polynomials need no grid. If the slack of their
+# Bellman inequality is a sum of squares (`sos`), it is nowhere negative, and so they bound the
+# continuous optimum from below.
 
 # %%
 floor = ddot.solve(problem, "sos")
@@ -43,15 +45,29 @@ assert 0.5 < above < 0.9
 assert np.linalg.norm(curves.states, axis=-1).min() >= radius
 
 # %% [markdown]
-# Now steer agents that start anywhere, not just at nodes. On a grid the minimum of
-# $L + v_{k+1}$ has ties, and the optimum shares the mass among them. The controller sends all of it
-# one way, and leaves holes in the target. The randomised policy shares it as the optimum does.
+# Now steer agents that start anywhere, not just at nodes. The *controller* picks the move $u$ with
+# the least $|u|^2 + v_{k+1}(x + u)$, where $v_{k+1}$ is the next value function. On a grid that
+# minimum has ties, and the optimum shares the mass among them. The controller sends all of it one
+# way, and leaves holes in the target. The *randomised policy* shares it as the optimum does. The
+# miss is measured by the distance $W_2$ of lesson 3.
 
 # %%
 steered, shared = (solution.simulate(600, randomised=choice) for choice in (False, True))
 print(f"controller: {steered}\npolicy:     {shared}")
 assert shared.wasserstein < steered.wasserstein / 2
 assert abs(shared.cost / solution.value - 1) < 0.03
+
+# %% [markdown]
+# The controller pays much less than the grid's proved optimum, and with some samples it may even
+# fall below the bound from `sos`. That is no contradiction: those bounds are for transports that
+# meet the target, and the controller misses it. Its agents stop short, which is cheaper. So read a
+# simulated cost only together with the distance from the target.
+
+# %%
+short = shift[0] - (steered.states[:, -1, 0] - steered.states[:, 0, 0]).mean()
+print(f"the controller pays {steered.cost:.4f}, below the grid's optimum {solution.lower:.4f},")
+print(f"but on average its agents stop {short:.3f} short of the {shift[0]:g} that they should go")
+assert steered.cost < solution.lower and short > 0
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained")
@@ -62,3 +78,30 @@ plt.show()
 
 # %% [markdown]
 # In a notebook, `ddot.plots.animation(solution)` plays the stages one after another.
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** Prove that no transport costs less than $|d|^2 / S$, with or without the disc. Use
+# the value functions $v_k(x) = k |p|^2 / 4 - p \cdot x$ for a vector $p$ of your choice.
+
+# %% [markdown] tags=["solution"]
+# The slack of a move is $|u - p/2|^2$, a sum of squares. The bound is $p \cdot d - S |p|^2 / 4$,
+# which is largest at $p = 2 d / S$. A simulated run pays the bound for its own mean shift, plus its
+# slacks.
+
+# %% tags=["solution"]
+p = 2 * shift / problem.steps
+assert np.isclose(p @ shift - problem.steps * (p @ p) / 4, unhindered)
+moved = (shared.states[:, -1] - shared.states[:, 0]).mean(axis=0)
+slacks = ((shared.controls - p / 2) ** 2).sum(axis=(1, 2)).mean()
+assert np.isclose(shared.cost, p @ moved - problem.steps * (p @ p) / 4 + slacks)
+
+# %% [markdown]
+# **Exercise 2.** Solve on the same grid without the disc, with `problem.replace(forbidden=[])`. How
+# much of the grid value's excess over $|d|^2 / S$ is due to the disc, and how much to the grid?
+
+# %% tags=["solution"]
+clear = ddot.solve(problem.replace(forbidden=[]), "kantorovich", grid=(41, 25))
+print(f"the grid: {clear.value - unhindered:.4f}   the disc: {solution.value - clear.value:.4f}")
+assert unhindered < clear.value < solution.value

@@ -2,10 +2,13 @@
 # # 8. The pendulum
 #
 # A cloud of pendulums hangs near rest and is to stand upright, with a torque too weak to lift
-# them. There are two states and one control, and the angle wraps round.
+# them. The states are the angle $\theta$, which wraps round, and its rate $\omega$. The control is
+# the torque $u$, with $|u| \le 0.8$. A step of the length $h = 0.5$ (`dt` in the code) costs
+# $h u^2$. It adds $h (u - \sin\theta)$ to $\omega$, and then $h \omega$ to $\theta$.
 #
-# With fewer controls than states, a move does not end on a node. This file gives the control a grid
-# too, so each move is rounded to the nearest node. Theorem 1 holds exactly on that graph.
+# With fewer controls than states, a move does not end on a node. This example gives the control a
+# grid too, so each move is rounded to the nearest node. The formulations of lesson 2 agree exactly
+# on that graph.
 #
 # **Fact.** The graph is not the pendulum. Rounding is a force that costs nothing, and the optimiser
 # uses it. So the grid value is too low, and only a simulation shows what a controller is worth.
@@ -14,6 +17,7 @@
 import math
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 import ddot
 
@@ -38,7 +42,8 @@ rounded_run = tried(rounded)
 assert rounded_run.cost > 1.5 * rounded.value
 
 # %% [markdown]
-# A finer grid helps only slowly: the free force halves with the spacing.
+# The controller pays far more than was promised, and still misses the target. A finer grid helps
+# only slowly: the free force halves with the spacing.
 
 # %%
 finer = ddot.solve(problem, "kantorovich", grid=ddot.Grid(states=(96, 41), controls=33))
@@ -47,12 +52,13 @@ assert rounded.value < finer.value < tried(finer).cost
 # %% [markdown]
 # It is better to have nothing to round. Two steps have two controls, which is enough to land on
 # any node nearby. Without a grid of controls, ddot makes each arc such a pair of steps. Every path
-# is then a true trajectory, and the value comes down to the optimum, about 1.56, from above.
+# is then a true trajectory, and the value now errs on the high side. The optimum itself lies
+# between 1.50 and 1.58, as the formulation `grid-bounds` of lesson 9 can prove.
 
 # %%
 paired = ddot.solve(problem.replace(grid=ddot.Grid(states=(64, 55))), "bellman-lp")
 print(f"with arcs of two steps the grid promises {paired.value:.3f}")
-assert paired.diagnostics["landing_error"] == 0 and paired.value > 1.56
+assert paired.diagnostics["landing_error"] == 0 and paired.value > 1.58
 
 # %% [markdown]
 # Another way is to match the spacings to the dynamics. Take the net acceleration
@@ -85,3 +91,37 @@ ddot.plots.value_functions(exact, axes[0], stages=4)
 ddot.plots.densities(exact, axes[1])
 ddot.plots.trajectories(exact, axes[2], simulation=exact_run, count=25)
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# **Exercise 1.** The first grid has 21 nodes for $\omega$ in $[-5\pi/6, 5\pi/6]$. What torque
+# can rounding imitate? Measure the free torque along `rounded.trajectories`, whose `states` and
+# `controls` run over the paths, the times and the variables. Does it push with the swing?
+
+# %% [markdown] tags=["solution"]
+# Rounding changes $\omega$ by up to half a spacing, which is $\pi/24$. That is a torque of
+# $\pi/12$, a third of the motor's. The optimiser picks the moves on which it feeds the swing.
+
+
+# %% tags=["solution"]
+def free_acceleration(solution: ddot.Solution, gravity: float) -> np.ndarray:
+    """On each path and step, the part of the acceleration that the dynamics do not explain."""
+    paths = solution.trajectories
+    theta, omega = paths.states[:, :-1, 0], paths.states[:, :, 1]
+    return np.diff(omega) / 0.5 - (paths.controls[:, :, 0] - gravity * np.sin(theta))
+
+
+free, paths = free_acceleration(rounded, gravity=1), rounded.trajectories
+work = paths.weights @ (0.5 * free * paths.states[:, 1:, 1]).sum(axis=1)
+print(f"free torque up to {abs(free).max():.3f}; it does the work {work:.2f}, and rising takes 2")
+assert abs(free).max() <= math.pi / 12 + 1e-9 and work > 0
+
+# %% [markdown]
+# **Exercise 2.** Show that the paths of `exact` get nothing for free, and that their true torque
+# $u = a + \sin\theta$ keeps its limit.
+
+# %% tags=["solution"]
+paths = exact.trajectories
+torque = paths.controls[:, :, 0] + np.sin(paths.states[:, :-1, 0])
+assert abs(free_acceleration(exact, gravity=0)).max() < 1e-9 and abs(torque).max() <= 0.8

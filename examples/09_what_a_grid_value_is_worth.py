@@ -1,0 +1,1 @@
+../ddot/lessons/09_what_a_grid_value_is_worth.py

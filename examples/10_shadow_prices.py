@@ -1,0 +1,1 @@
+../ddot/lessons/10_shadow_prices.py

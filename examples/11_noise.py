@@ -1,0 +1,1 @@
+../ddot/lessons/11_noise.py

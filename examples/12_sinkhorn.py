@@ -1,0 +1,1 @@
+../ddot/lessons/12_sinkhorn.py
