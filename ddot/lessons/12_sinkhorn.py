@@ -68,7 +68,7 @@ pictures["no entropy"] = ddot.solve(problem, "kantorovich").coupling.toarray()
 figure, axes = plt.subplots(1, 4, figsize=(11, 3.2), layout="constrained", sharey=True)
 for ax, (title, each) in zip(axes, pictures.items(), strict=True):
     cells = ax.imshow(each, cmap="Blues", origin="lower", vmin=0, vmax=0.12)
-    ax.set(title=title, xlabel="end j")
+    ax.set(title=title, xlabel="end j", xticks=range(0, n, 2))
 axes[0].set(ylabel="start i")
 figure.colorbar(cells, ax=axes, label="mass", shrink=0.7, extend="max")
 plt.show()
