@@ -161,7 +161,7 @@ def table(
 
 
 def _label_arcs(ax: Axes, labels: list[tuple[str, Floats]], steps: int, rows: int) -> None:
-    """Each text at the first of its places that is free; none at all if one finds no place."""
+    """Each text at its first free place, if possible off the nodes; none if one finds no place."""
     letters, lines = room(ax)
     taken: list[Floats] = []
     longest = max((len(text) for text, _ in labels), default=0)
@@ -170,7 +170,7 @@ def _label_arcs(ax: Axes, labels: list[tuple[str, Floats]], steps: int, rows: in
         free = [each for each in places if all((abs(each - at) >= size).any() for at in taken)]
         if not free:
             return
-        taken.append(free[0])
+        taken.append(min(free, key=lambda at: bool((abs(at - at.round()) < 0.6 * size).all())))
     box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "none", "alpha": 0.9}
     for (text, _), (x, y) in zip(labels, taken, strict=True):
         ax.text(x, y, text, ha="center", va="center", fontsize="small", bbox=box)

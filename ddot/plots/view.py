@@ -97,7 +97,7 @@ class View:
 
     @cached_property
     def window(self) -> Floats:
-        """(lower, upper) for each state drawn: its bounds or the grid's, else round the mass."""
+        """(lower, upper) for each state drawn: the grid's box, the bounds, or round the mass."""
         system, sides = self.problem.system, []
         for axis in self.axes:
             reach = np.array(
@@ -105,8 +105,15 @@ class View:
             )
             bounds = system.state_bounds[axis] if self.lattice is None else self.lattice.box[axis]
             low, high = np.where(np.isfinite(bounds), bounds, padded(reach, 0.08))
+            if self._is_mostly_empty(axis, float(np.ptp(reach)) / (high - low)):
+                low, high = np.clip(padded(reach, 0.2), low, high)
             sides.append((min(low, reach.min()), max(high, reach.max())))
         return np.array(sides)
+
+    def _is_mostly_empty(self, axis: int, share: float) -> bool:
+        """Whether a solution without a grid keeps to so small a share of the bounds."""
+        gridless = self.solution is not None and self.solution.measures and self.lattice is None
+        return bool(gridless and 0 < share < 0.5 and not self.problem.system.periodic[axis])
 
     def mesh(self, count: int) -> list[Floats]:
         """At most about `count` places along each state drawn: nodes, where there is a grid."""

@@ -245,3 +245,12 @@ def test_a_witness_in_a_notebook_stays_text():
     problem = ddot.GraphProblem(arcs=arcs, steps=1, initial={"<b>": 1}, target={"C": 1})
     page = ddot.solve(problem, "flow-lp")._repr_html_()
     assert "&lt;b&gt;" in page and "<b>" not in page
+
+
+def test_a_solution_without_a_grid_fills_the_picture_however_wide_the_bounds():
+    ends = {"initial": ddot.Points([0]), "target": ddot.Points([1])}
+    problem = ddot.Problem(
+        states={"x": (-100, 100)}, controls=["u"], dynamics=["x + u"], cost="u^2", steps=2, **ends
+    )
+    low, high = ddot.plots.trajectories(ddot.solve(problem, "linear-quadratic")).get_ylim()
+    assert -0.5 < low < 0 and 1 < high < 1.5
