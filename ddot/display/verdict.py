@@ -10,6 +10,8 @@ from ddot_model.graph_problem import GraphProblem
 from formulations.results.digits import bound, number, with_error
 from formulations.results.solution import Solution
 
+_NOT_SHOWN = "No method that ran gives a value or a bound for it. A grid's bounds do not count."
+
 
 def optimum_lines(answer: Solution) -> list[str]:
     """The default answer in words: the first line has the value, the others what is proved."""
@@ -20,8 +22,10 @@ def optimum_lines(answer: Solution) -> list[str]:
     elif answer.error is not None:
         figure = with_error(answer.value, answer.error)
         lines = [f"Optimum: about {figure} (an estimate, with its probable error)"]
-    else:
+    elif math.isfinite(answer.lower) or math.isfinite(answer.upper):
         lines = ["Optimum: not known"]
+    else:
+        return ["Optimum of the problem itself: not known", _NOT_SHOWN]
     sides = [f"at least {bound(answer.lower, False)}"] * math.isfinite(answer.lower)
     sides += [f"at most {bound(answer.upper, True)}"] * math.isfinite(answer.upper)
     lines.append(f"Proved: {' and '.join(sides) or 'no bound'}.")

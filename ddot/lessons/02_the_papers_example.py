@@ -42,7 +42,8 @@ print(comparison)
 assert comparison.verdict == "holds"
 
 # %% [markdown]
-# That is the optimum on 101 nodes. On a line, with this cost, optimal trajectories do not cross, so
+# That is the optimum on 101 nodes, and says nothing yet of the problem itself.
+# On a line, with this cost, optimal trajectories do not cross, so
 # the continuous optimum comes from pairing the quantiles of the two *marginals*, the initial and
 # the target distribution. The grid's lies 0.2% above it.
 
