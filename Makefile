@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow random-test lint benchmarks
+.PHONY: demo test test-slow random-test lint docs benchmarks
 
 demo: $(VENV)/installed
 	$(VENV)/bin/ddot compare examples/sine-drift.toml
@@ -20,6 +20,10 @@ lint: $(VENV)/installed-dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/installed-dev
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+	@echo "Open build/site/index.html"
 
 benchmarks: $(VENV)/installed-dev
 	$(VENV)/bin/python -m benchmarks

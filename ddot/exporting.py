@@ -32,6 +32,12 @@ def build(
     `library="cvxpy"` a linear program comes in CVXPY too. Its optimal value is the problem's
     optimum in your own units, or for `sos` the lower bound on it. What a solver makes of it is
     not certified.
+
+    Examples
+    --------
+    >>> model = build(load_example("monge-gap"), "flow-lp")
+    >>> len(model.flow)  # one variable for each arc
+    4
     """
     if library not in (None, "pyomo", "cvxpy"):
         raise ProblemError(unknown("library", str(library), ("pyomo", "cvxpy")))
@@ -60,6 +66,10 @@ def export(
 
     An .mps or .dat-s file is a minimisation; its first lines say how its optimum gives the
     problem's.
+
+    Examples
+    --------
+    >>> _ = export(load_example("monge-gap"), "flow-lp", "model.lp")
     """
     from formulations.solvers import model_files
 

@@ -21,7 +21,13 @@ def example_path(name: str) -> Path:
 
 
 def load_example(name: str) -> "AnyProblem":
-    """One of the problems that `ddot examples` lists, such as "sine-drift", the paper's own."""
+    """One of the problems that `ddot examples` lists, such as "sine-drift", the paper's own.
+
+    Examples
+    --------
+    >>> load_example("sine-drift").steps
+    4
+    """
     from ddot_model.files.reading import load
 
     return load(example_path(name))

@@ -59,6 +59,12 @@ def solve(
         If the problem or a setting is not valid.
     Unavailable
         If the formulation does not apply, or the solver cannot be used here.
+
+    Examples
+    --------
+    >>> solution = solve(load_example("sine-drift"), "bellman-lp", grid=41)
+    >>> solution.status, solution.scope, round(solution.value, 4)
+    ('optimal', 'grid', 0.1706)
     """
     chosen = None if formulation is None else find_formulation(formulation)
     instance = Instance.of(problem, grid)

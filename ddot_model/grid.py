@@ -33,6 +33,12 @@ class Grid:
         problem's own bounds. Where those are infinite, counts need such a box.
     stranded_mass
         How much of a density may be dropped because the grid has no route for it; 1e-4 by default.
+
+    Examples
+    --------
+    >>> grid = Grid(21, bounds=[[0, 3]])
+    >>> len(solve(load_example("sine-drift"), "flow-lp", grid=grid).nodes[1])
+    21
     """
 
     states: Counts | None = None

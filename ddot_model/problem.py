@@ -81,6 +81,20 @@ class Problem(Filled):
         The discretisation to use unless another is asked for.
     name
         A title for tables and reports.
+
+    Examples
+    --------
+    >>> problem = Problem(
+    ...     states={"x": (0, 4)},
+    ...     controls={"u": (-2, 2)},
+    ...     dynamics={"x": "x + u"},
+    ...     cost="u^2",
+    ...     steps=2,
+    ...     initial=Points([0, 1]),
+    ...     target=Points([2, 3]),
+    ... )
+    >>> round(solve(problem).value, 9)  # each point takes two steps of length 1
+    2.0
     """
 
     #: The marginals as read, before they are cut to the bounds.

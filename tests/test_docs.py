@@ -1,6 +1,8 @@
 """The README and the manual: their code runs, their links lead somewhere, their lists are whole."""
 
+import doctest
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -9,11 +11,14 @@ import typer
 
 import ddot
 from ddot.cli import app
+from ddot.shipped import example_files
 from formulations import registry
 from formulations.solvers import registry as solver_registry
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+INDEX = ROOT / "docs" / "index.md"
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {INDEX})]
+GALLERY = runpy.run_path(str(ROOT / "docs" / "site" / "gallery.py"))
 
 
 def blocks(page, language):
@@ -25,16 +30,53 @@ def pages_with(language):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
+def without_times(text):
+    """Seconds are the only numbers that the manual shows with two decimals."""
+    return re.sub(r"\b\d+\.\d\d\b(?!%)", "0.00", text)
+
+
 @pages_with("python")
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_is_shown_right_below_it(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.setattr(registry, "_FORMULATIONS", dict(registry._FORMULATIONS))
     monkeypatch.setattr(solver_registry, "_REGISTERED", {})
-    namespace = {"__name__": "page"}
-    for block in blocks(page, "python"):
+    namespace, loosely = {"__name__": "page"}, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    for block, shown in re.findall(pattern, page.read_text("utf-8"), re.M | re.S):
         exec(compile(block, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            texts = without_times(shown), without_times(printed)
+            assert doctest.OutputChecker().check_output(*texts, loosely), printed
     assert "ddot" in namespace
+
+
+@pytest.mark.slow
+def test_the_examples_in_the_docstrings_print_what_they_show(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = {name: getattr(ddot, name) for name in ddot.__all__}
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name, found in public.items():
+        runner.run(parser.get_doctest(found.__doc__, dict(public), name, None, 0))
+    assert (runner.failures, runner.tries > 30) == (0, True)
+
+
+def test_the_gallery_has_a_picture_of_every_shipped_problem():
+    assert set(GALLERY["ENTRIES"]) == set(example_files())
+    assert [n for n in example_files() if not (ROOT / f"docs/images/{n}.png").is_file()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("name", GALLERY["ENTRIES"])
+def test_a_script_of_the_gallery_solves_and_draws(name):
+    namespace = {}
+    exec(GALLERY["script"](name), namespace)
+    assert namespace["solution"].status in ("optimal", "bound", "estimate")
+    assert all(part.axes[0].has_data() for part in namespace["figure"].subfigs)
+    namespace["plt"].close("all")
 
 
 @pages_with("sh")

@@ -22,6 +22,12 @@ def load_result(path: str | os.PathLike[str]) -> Solution | Comparison:
         If the file is missing, damaged, or not a saved result.
     Unavailable
         If it needs a newer release of ddot.
+
+    Examples
+    --------
+    >>> _ = solve(load_example("split-atom"), "flow-lp").save("result.npz")
+    >>> round(load_result("result.npz").value, 9)
+    2.0
     """
     with read_archive(path) as (kind, content):
         if kind == "solution":

@@ -58,6 +58,12 @@ def compare(
         If the problem or a setting is not valid.
     Unavailable
         If a formulation or solver that is named cannot be used.
+
+    Examples
+    --------
+    >>> comparison = compare(load_example("monge-gap"), ["bellman-lp", "kantorovich"])
+    >>> comparison.verdict, round(comparison["kantorovich"].value, 6)
+    ('holds', 0.333333)
     """
     instance, backends = Instance.of(problem, grid), [name.lower() for name in names(solvers)]
     chosen, named = chosen_formulations(formulations)

@@ -46,7 +46,13 @@ class Derivation:
 
 def derive(problem: AnyProblem) -> Derivation:
     """The closed form of a problem with one state, one control, affine dynamics and a quadratic
-    cost, no bounds, and marginals that are Gaussian, uniform or single points."""
+    cost, no bounds, and marginals that are Gaussian, uniform or single points.
+
+    Examples
+    --------
+    >>> derive(linear_quadratic(1, 1, steps=2, initial=[0], target=[3])).value
+    9/2
+    """
     problem = _suitable(Instance.of(problem).continuous)
     (x,), (u,), values = problem.states, problem.controls, algebra.exact_values(problem.parameters)
     taken = {*map(str, (x, u)), *problem.parameters}

@@ -53,6 +53,11 @@ def prove(problem: AnyProblem, *, grid: Grid | Counts | None = None) -> Proof:
     A number such as 0.1 means the fraction 1/10. Raises `Unavailable` if a cost or a mass is
     not rational, or if there are more than 50,000 arcs. It takes a terminal cost, free and at-most
     ends and capacities, but no other side constraint, penalty, noise or entropy.
+
+    Examples
+    --------
+    >>> print(prove(load_example("monge-gap")).value)
+    1/3
     """
     return prove_instance(Instance.of(problem, grid))
 

@@ -53,6 +53,11 @@ def explain(
 
     The result prints as text, renders in a notebook, and has `to_text`, `to_latex` and
     `to_markdown`. With `exact` it ends with what `prove` and `derive` find.
+
+    Examples
+    --------
+    >>> "maximise" in str(explain(load_example("monge-gap"), "bellman-lp"))
+    True
     """
     instance, (chosen, named) = Instance.of(problem, grid), chosen_formulations(formulations)
     check_settings(chosen, settings)

@@ -70,6 +70,12 @@ def study(
         Before anything is solved, if the problem or a value is not valid.
     Unavailable
         If a formulation or solver is unknown, or the scheduler does not answer.
+
+    Examples
+    --------
+    >>> found = study(load_example("sine-drift"), grids=[11, 21], workers=1)
+    >>> [row.status for row in found.rows]
+    ['optimal', 'optimal']
     """
     check_limits(tol, max_iterations, time_limit)
     check_workers(workers)

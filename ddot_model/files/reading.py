@@ -59,7 +59,16 @@ _KINDS: dict[str, tuple[type[schema.Table], Callable[..., Any]]] = {
 
 
 def load(path: str | os.PathLike[str]) -> AnyProblem:
-    """Read a TOML problem file. Its expressions are parsed, never evaluated."""
+    """Read a TOML problem file. Its expressions are parsed, never evaluated.
+
+    Examples
+    --------
+    >>> with open("road.toml", "w") as file:
+    ...     print('steps = 1', 'graph.arcs = [["A", "B", 2]]', sep="\\n", file=file)
+    ...     print('initial.weights = { A = 1 }', file=file)
+    >>> load("road.toml").nodes
+    ('A', 'B')
+    """
     check_path(path)
     path = Path(path)
     with located(str(path)):

@@ -22,6 +22,12 @@ class Density(Marginal):
 
     It may use the problem's parameters. It lives on the state bounds, or on the grid's box
     where those are infinite, and is integrated there by composite Gauss-Legendre quadrature.
+
+    Examples
+    --------
+    >>> ramp = load_example("sine-drift").replace(initial=Density("x"))
+    >>> solve(ramp, "flow-lp", grid=21).status
+    'optimal'
     """
 
     expression: Any

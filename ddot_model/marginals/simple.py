@@ -13,7 +13,13 @@ from ddot_model.values import Floats, Indices, checked_weights, finite_array, no
 
 
 class Uniform(Marginal):
-    """The uniform distribution on a box. `lower` and `upper` have one number for each state."""
+    """The uniform distribution on a box. `lower` and `upper` have one number for each state.
+
+    Examples
+    --------
+    >>> Uniform([0, 0], [1, 2]).upper.tolist()
+    [1.0, 2.0]
+    """
 
     lower: Floats
     upper: Floats
@@ -62,6 +68,11 @@ class Points(Marginal):
     weights
         In any unit; equal if left out. The attribute `weights` sums to 1, and `given_weights`
         keeps what was passed.
+
+    Examples
+    --------
+    >>> Points([[0, 0], [1, 2]], weights=[10, 30]).weights.tolist()
+    [0.25, 0.75]
     """
 
     points: Floats
@@ -136,6 +147,11 @@ class Mixture(Marginal):
     """A weighted sum of marginals. The weights are normalised, and equal if None.
 
     A component is anything that a problem takes as a marginal, data and paths included.
+
+    Examples
+    --------
+    >>> Mixture([3, 1], [Gaussian(0, std=1), Uniform(2, 3)]).weights.tolist()
+    [0.75, 0.25]
     """
 
     weights: Floats

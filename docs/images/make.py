@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
@@ -12,21 +13,8 @@ from matplotlib.figure import Figure
 import ddot
 
 FOLDER = Path(__file__).parent
+GALLERY = runpy.run_path(str(FOLDER.parent / "site" / "gallery.py"))
 LESSONS = sorted((FOLDER.parents[1] / "ddot" / "lessons").glob("[0-9]*.py"))
-#: For each example of a feature: its formulation, its grid, and its two plots.
-FEATURES = {
-    "stiff-spring": ("trajectory", None, "trajectories", "controllers"),
-    "two-wells": ("bellman-lp", 1201, "trajectories", "value_functions"),
-    "warehouses": ("bellman-lp", None, "flow", "prices"),
-    "partial": ("bellman-lp", 241, "densities", "prices"),
-    "unbalanced": ("flow-lp", 121, "densities", "coupling"),
-    "rush-hour": ("bellman-lp", None, "flow", "prices"),
-    "crowd": ("bellman-lp", 241, "densities", "prices"),
-    "ford": ("bellman-lp", 241, "trajectories", "prices"),
-    "pallets": ("bellman-lp", None, "trajectories", "value_functions"),
-    "gusts": ("gaussian-sdp", None, "densities", "trajectories"),
-    "bridge": ("sinkhorn", 241, "densities", "trajectories"),
-}
 
 
 def hero() -> Figure:
@@ -45,7 +33,7 @@ def hero() -> Figure:
     return figure
 
 
-def gallery() -> Figure:
+def all_plots() -> Figure:
     """One picture from each function of ddot.plots that draws."""
     plots, drift = ddot.plots, ddot.load_example("sine-drift")
     line = ddot.compare(drift, "bellman-lp,splitting,quantile,sos")
@@ -66,15 +54,19 @@ def gallery() -> Figure:
     return figure
 
 
-def feature(name: str) -> Figure:
-    """A shipped problem that shows one feature: its transport, and what its duals say."""
-    plots, problem = ddot.plots, ddot.load_example(name)
-    formulation, grid, *draws = FEATURES[name]
-    solution = ddot.solve(problem, formulation, grid=grid)
-    figure = plt.figure(figsize=(9, 3), layout="constrained")
-    for part, draw in zip(figure.subfigures(1, 2, wspace=0.04), draws, strict=True):
-        getattr(plots, draw)(solution, part.add_subplot())
+def tutorial() -> Figure:
+    solution = ddot.solve(ddot.load_example("sine-drift"), "bellman-lp", grid=101)
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    ddot.plots.value_functions(solution, axes[0])
+    ddot.plots.slack(solution, axes[1], stage=1)
     return figure
+
+
+def example(name: str) -> Figure:
+    """A shipped problem, as the script on its page of the gallery draws it."""
+    namespace: dict[str, Any] = {}
+    exec(GALLERY["script"](name), namespace)
+    return namespace["figure"]
 
 
 def lesson(path: Path) -> Figure:
@@ -83,9 +75,13 @@ def lesson(path: Path) -> Figure:
 
 def main(wanted: list[str]) -> None:
     plt.switch_backend("agg")
-    makers: dict[str, Callable[[], Figure]] = {"hero": hero, "plots": gallery}
+    makers: dict[str, Callable[[], Figure]] = {
+        "hero": hero,
+        "plots": all_plots,
+        "tutorial": tutorial,
+    }
     makers |= {path.stem: partial(lesson, path) for path in LESSONS}
-    makers |= {name: partial(feature, name) for name in FEATURES}
+    makers |= {name: partial(example, name) for name in GALLERY["ENTRIES"]}
     for name, make in makers.items():
         if not wanted or any(part in name for part in wanted):
             make().savefig(FOLDER / f"{name}.png", dpi=130 if name == "hero" else 90)

@@ -41,6 +41,12 @@ class Simulation:
         For each inequality of `constraints`, how far the samples' mean lies beyond its bound.
     without_entropy
         Whether the problem has an entropy, by which `cost` then differs from the value.
+
+    Examples
+    --------
+    >>> run = solve(load_example("cart-free"), "gaussian-closed-form").simulate(100)
+    >>> run.states.shape
+    (100, 5, 2)
     """
 
     states: Floats

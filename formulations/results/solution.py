@@ -63,6 +63,14 @@ class Solution(Record):
         The limits and settings that the solve was given.
     versions
         The versions of ddot, Python and the libraries that produced it.
+
+    Examples
+    --------
+    >>> solution = solve(load_example("split-atom"), "flow-lp")
+    >>> solution.lower <= 2 <= solution.upper
+    True
+    >>> solution.measures[-1].round(9).tolist()
+    [0.0, 0.5, 0.5]
     """
 
     def __repr__(self) -> str:

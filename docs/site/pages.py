@@ -1,0 +1,117 @@
+"""A Sphinx extension that writes the pages of the gallery, the lessons and the API reference."""
+
+import inspect
+import re
+import shutil
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import gallery
+import jupytext
+from sphinx.application import Sphinx
+
+import ddot
+from ddot.course import lesson_files, lesson_text
+from ddot.shipped import example_path
+
+FOLDER = "generated"
+_PREFACE = "This page comes from the docstrings. Its examples follow ``from ddot import *``."
+
+
+def gallery_files() -> dict[str, str]:
+    files = {}
+    index = [
+        "# Gallery",
+        "These are all the problems that come with ddot. `ddot examples NAME` copies one out, and "
+        "each page has the script that drew its picture.",
+    ]
+    for group, entries in gallery.GROUPS.items():
+        index += [f"## {group}", _fenced("{toctree}", "\n".join([":hidden:", *entries]))]
+        for name in entries:
+            summary, script = gallery.summary(name), gallery.script(name)
+            problem = example_path(name).read_text("utf-8")
+            picture = f"![The transport of {name}](../images/{name}.png)"
+            index += [f"**[{name}]({name}.md).** {summary}", f"[{picture}]({name}.md)"]
+            page = [
+                *(f"# {name}", summary, picture),
+                f"Download the [problem file]({name}.toml), the [script]({name}.py) or the "
+                f"[notebook]({name}.ipynb).",
+                *("## The problem", _fenced("toml", problem), "## The script"),
+                _fenced("python", script.partition("# %%\n")[2].replace("# %%\n", "")),
+            ]
+            files |= {
+                f"{name}.md": "\n\n".join(page),
+                f"{name}.toml": problem,
+                f"{name}.py": script,
+                f"{name}.ipynb": jupytext.writes(jupytext.reads(script, "py:percent"), "ipynb"),
+            }
+    return files | {"gallery.md": "\n\n".join(index)}
+
+
+def lesson_pages() -> dict[str, str]:
+    files = {}
+    for name, path in lesson_files().items():
+        stem, parts = path.stem, []
+        for hidden, cells in groupby(jupytext.read(path, fmt="py:percent").cells, _is_solution):
+            text = "\n\n".join(_cell_text(cell, stem) for cell in cells)
+            folded = f"<details><summary>Solution</summary>\n\n{text}\n\n</details>"
+            parts.append(folded if hidden else text)
+        downloads = f"Download this lesson as a [script]({stem}.py) or a [notebook]({stem}.ipynb)."
+        files |= {
+            f"{stem}.md": "\n\n".join([*parts, downloads]),
+            f"{stem}.py": lesson_text(name, notebook=False, solutions=False),
+            f"{stem}.ipynb": lesson_text(name, notebook=True, solutions=False),
+        }
+    return files
+
+
+def _is_solution(cell: Any) -> bool:
+    return "solution" in cell.metadata.get("tags", ())
+
+
+def _cell_text(cell: Any, lesson: str) -> str:
+    if cell.cell_type == "markdown":
+        return cell.source
+    picture = f"\n\n![The picture that this code draws](../images/{lesson}.png)"
+    return _fenced("python", cell.source) + picture * bool(
+        re.search(r"^figure\b", cell.source, re.M)
+    )
+
+
+def reference_page() -> str:
+    lines = ["API reference", "=" * 13, "", _PREFACE, ""]
+    for module in (ddot, ddot.plots, ddot.extend):
+        lines += [module.__name__, "-" * len(module.__name__), ""]
+        for name in sorted(module.__all__, key=str.lower):
+            is_class = inspect.isclass(getattr(module, name))
+            lines += [
+                f".. auto{'class' if is_class else 'function'}:: {module.__name__}.{name}",
+                "",
+            ]
+    return "\n".join(lines)
+
+
+def _fenced(language: str, text: str) -> str:
+    return f"```{language}\n{text.strip()}\n```"
+
+
+def _write(app: Sphinx) -> None:
+    folder = Path(app.srcdir) / FOLDER
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for name, text in (gallery_files() | lesson_pages() | {"api.rst": reference_page()}).items():
+        (folder / name).write_text(text + "\n", "utf-8")
+
+
+def _link_lessons(app: Sphinx, page: str, source: list[str]) -> None:
+    """A link to a lesson's source leads to its page on the site."""
+    source[0] = re.sub(r"\(\.\./ddot/lessons/(\w+)\.py\)", rf"({FOLDER}/\1.md)", source[0])
+    if page == "course":
+        names = [f"{FOLDER}/{path.stem}" for path in lesson_files().values()]
+        source[0] += "\n" + _fenced("{toctree}", "\n".join([":hidden:", *names]))
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("builder-inited", _write)
+    app.connect("source-read", _link_lessons)
