@@ -21,10 +21,11 @@ myst_dmath_double_inline = True
 
 default_role = "literal"
 smartquotes_action = "D"  # dashes only, since a quote can be a transpose
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "inherited-members": "BaseException,tuple"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 
 html_theme = "furo"
 html_theme_options = {"light_css_variables": {"code-font-size": "74%"}}  # 100 columns fit

@@ -51,8 +51,6 @@ class Check:
     counts
         Whether it sets independent results against each other. Any check can spoil the overall
         verdict, but only one that counts can make it `holds`.
-    link
-        The link of Theorem 1's chain that it is about, if any (internal).
     """
 
     claim: str
@@ -60,6 +58,7 @@ class Check:
     detail: str
     residual: float | None = None
     counts: bool = True
+    #: The link of Theorem 1's chain that it is about, if any (internal).
     link: Link | None = field(default=None, repr=False)
 
     @classmethod

@@ -86,7 +86,7 @@ def _monge(instance: Instance, built: Any) -> list[Block]:
     return [
         "All the mass that starts at a node x, an atom, goes to one place T(x).",
         Display([("minimise", objective), ("subject to", onto), ("where", PAIR_COST)]),
-        f"The map T is {counted(len(built.costs), 'binary variable')}, one for each pair that it "
+        f"The map T has {counted(len(built.costs), 'binary variable')}, one for each pair that it "
         "may join. With fractions allowed it would be kantorovich, so it costs at least as much. "
         "An integer program has no dual of the same value.",
     ]
@@ -99,7 +99,7 @@ def _feedback(instance: Instance, built: Any) -> list[Block]:
     return [
         "All the mass at a node gets the same control, wherever it came from.",
         Display([*flow_lines(instance.problem), ("", one)]),
-        f"The law is {counted(len(built.costs), 'binary variable')}, one for each arc that it may "
+        f"The law has {counted(len(built.costs), 'binary variable')}, one for each arc that it may "
         "choose. With fractions allowed it would be flow-lp, so it costs at least as much. An "
         "integer program has no dual of the same value.",
     ]

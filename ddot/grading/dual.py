@@ -36,6 +36,8 @@ def dual_bound(network: Network, v: Values, rounded: bool) -> DualBound:
     data, rent, lowered = network.data, Fraction(0), Fraction(0)
     sizes = [abs(each) for layer in v for each in layer.values() if isinstance(each, Fraction)]
     noise = max(sizes, default=0) / Fraction(10**13)
+    # Adding a large constant to all values changes nothing, so it must not excuse more either.
+    most = (max(abs(arc.cost) for arcs in data.stages for arc in arcs) or 1) / Fraction(10**6)
     broken: list[tuple[Number, str]] = []
     for k, arcs in enumerate(data.stages):
         worst = Fraction(0)
@@ -49,7 +51,7 @@ def dual_bound(network: Network, v: Values, rounded: bool) -> DualBound:
             elif (
                 isinstance(excess, Fraction)
                 and rounded
-                and excess <= ROUNDING * (math.fabs(here) + math.fabs(there)) + noise
+                and excess <= min(most, ROUNDING * (math.fabs(here) + math.fabs(there)) + noise)
             ):
                 worst = max(worst, excess)
             else:

@@ -103,6 +103,8 @@ class Grade:
             count, shown = len(part.violations), list(part.violations[:_MOST_SHOWN])
             more = [f"and {count - len(shown):,} more"] * (count > len(shown))
             return f"{count:,} violated constraint{'s' * (count > 1)}", shown + more
+        if math.isinf(part.bound):
+            return "feasible, but an infinite value leaves no bound", []
         sign, side = ("<=", "above") if part.is_upper else (">=", "below")
         distance = max(part.bound - self.optimum, self.optimum - part.bound)
         rest = f"{_distance(distance)} {side} it" if distance else "which is tight"

@@ -16,6 +16,16 @@ from ddot.course import lesson_files, lesson_text
 from ddot.shipped import example_path
 
 FOLDER = "generated"
+#: The methods and properties that are promised to users. The others may change.
+_PUBLIC_MEMBERS = {
+    *("replace", "warnings", "to_dict", "to_csv", "to_frame", "to_latex", "to_markdown", "save"),
+    *("optimum", "grid_error", "verdict", "verdict_scope", "witness", "report"),
+    *("nodes", "value_functions", "measures", "coupling", "flows", "gains", "trajectories"),
+    *("controller", "policy", "simulate", "prices", "sensitivities", "weight_sensitivities"),
+    *("problem", "grid", "mass", "graph", "should_stop"),
+}
+#: Only ddot makes these, so their constructors are not shown.
+_RESULTS = ("Check", "Comparison", "Grade", "Simulation", "Solution", "Study", "Instance", "Run")
 _PREFACE = "This page comes from the docstrings. Its examples follow ``from ddot import *``."
 
 
@@ -31,6 +41,8 @@ def gallery_files() -> dict[str, str]:
         for name in entries:
             summary, script = gallery.summary(name), gallery.script(name)
             problem = example_path(name).read_text("utf-8")
+            if mend := entries[name].mend:
+                summary += f" The picture shows the problem with `{mend}`, which has a transport."
             picture = f"![The transport of {name}](../images/{name}.png)"
             index += [f"**[{name}]({name}.md).** {summary}", f"[{picture}]({name}.md)"]
             page = [
@@ -84,11 +96,8 @@ def reference_page() -> str:
     for module in (ddot, ddot.plots, ddot.extend):
         lines += [module.__name__, "-" * len(module.__name__), ""]
         for name in sorted(module.__all__, key=str.lower):
-            is_class = inspect.isclass(getattr(module, name))
-            lines += [
-                f".. auto{'class' if is_class else 'function'}:: {module.__name__}.{name}",
-                "",
-            ]
+            kind = "class" if inspect.isclass(getattr(module, name)) else "function"
+            lines += [f".. auto{kind}:: {module.__name__}.{name}{'()' * (name in _RESULTS)}", ""]
     return "\n".join(lines)
 
 
@@ -112,6 +121,11 @@ def _link_lessons(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] += "\n" + _fenced("{toctree}", "\n".join([":hidden:", *names]))
 
 
+def _is_internal(_app: Sphinx, _kind: str, name: str, *_: Any) -> bool:
+    return name not in _PUBLIC_MEMBERS
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", _write)
     app.connect("source-read", _link_lessons)
+    app.connect("autodoc-skip-member", _is_internal)

@@ -222,3 +222,10 @@ def test_no_value_functions_prove_more_than_the_optimum_of_the_flow_program():
         graded += grade.status != "violated"
         assert grade.lower <= found.upper
     assert graded > 30
+
+
+def test_a_large_constant_in_the_values_excuses_no_violation():
+    problem = ddot.GraphProblem(arcs=[("A", "B", 1)], steps=1, initial={"A": 1}, target={"B": 1})
+    assert ddot.check(problem, value_functions=[{"A": 1e15 + 9}, {"B": 1e15}]).status == "violated"
+    assert ddot.check(problem, value_functions=[{"A": 1e15 + 1}, {"B": 1e15}]).status == "optimal"
+    assert "no bound" in str(ddot.check(problem, value_functions=[{"A": -math.inf}, {"B": 0}]))
