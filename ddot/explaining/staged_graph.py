@@ -28,7 +28,7 @@ def graph_blocks(instance: Instance) -> list[Block]:
     elif graph.stages[0].outcomes is None:
         blocks = [f"{text} Of several arcs between the same nodes, only the cheapest is kept."]
     else:
-        blocks = [f"{text} Arcs between the same nodes are #1, #2 and so on, with waiting last."]
+        blocks = [f"{text} If arcs join the same nodes, they are #1, #2, ..., with waiting last."]
     if (
         problem.entropy
         and not isinstance(problem, GraphProblem)

@@ -97,7 +97,15 @@ def check_on(
         _primal_part(name, account, rounded or not network.exact, optimum)
         for name, account, rounded in accounts
     ]
-    return _graded(network, (*primals, *duals), optimum)
+    shares = [_as_shares(name, network) for name, each, _ in accounts if each.unit != network.mass]
+    return _graded(network, (*primals, *duals), optimum, shares)
+
+
+def _as_shares(name: str, network: Network) -> str:
+    return (
+        f"the amounts of the {name} add up to nearer 1 than {text(network.mass)}, so they are read "
+        "as shares of all the mass, and limits are quoted as shares too"
+    )
 
 
 def _optimum(network: Network) -> _Optimum:
@@ -112,6 +120,10 @@ def _optimum(network: Network) -> _Optimum:
         from formulations.registry import find_formulation
 
         solution = solve_instance(network.instance, find_formulation("bellman-lp"), Request())
+        if solution.witness is not None:
+            raise Unavailable(
+                f"check cannot grade this problem: it is infeasible: {solution.witness}"
+            )
         if not math.isfinite(solution.upper - solution.lower):
             raise Unavailable(f"check found no optimum to compare with: {solution.status}")
         middle = min(max(solution.lower, solution.value), solution.upper)
@@ -158,7 +170,7 @@ def _dual_part(network: Network, given: Any) -> Part:
     return Part("value_functions", bound, notes=tuple(notes), rounded=rounded)
 
 
-def _graded(network: Network, parts: tuple[Part, ...], optimum: _Optimum) -> Grade:
+def _graded(network: Network, parts: tuple[Part, ...], optimum: _Optimum, read: list[str]) -> Grade:
     bounds = [(part, part.bound) for part in parts if part.bound is not None]
     lower = max((bound for part, bound in bounds if not part.is_upper), default=-math.inf)
     upper = min((bound for part, bound in bounds if part.is_upper), default=math.inf)
@@ -177,7 +189,7 @@ def _graded(network: Network, parts: tuple[Part, ...], optimum: _Optimum) -> Gra
         status = "violated" if violations else "optimal"
     if not network.exact:
         lower, upper, gap = as_float(lower, False), as_float(upper, True), float(gap)
-    notes = (*(each for part in parts for each in part.notes), *_notes(network))
+    notes = (*read, *(each for part in parts for each in part.notes), *_notes(network))
     return Grade(status, lower, upper, optimum.value, gap, violations, parts, notes)
 
 

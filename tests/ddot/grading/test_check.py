@@ -229,3 +229,12 @@ def test_a_large_constant_in_the_values_excuses_no_violation():
     assert ddot.check(problem, value_functions=[{"A": 1e15 + 9}, {"B": 1e15}]).status == "violated"
     assert ddot.check(problem, value_functions=[{"A": 1e15 + 1}, {"B": 1e15}]).status == "optimal"
     assert "no bound" in str(ddot.check(problem, value_functions=[{"A": -math.inf}, {"B": 0}]))
+
+
+def test_the_grade_says_when_amounts_are_shares_and_why_capacities_leave_no_flow():
+    ends = {"steps": 1, "initial": {"A": 2}, "target": {"B": 2}}
+    problem = ddot.GraphProblem(arcs=[("A", "B", 1)], **ends)
+    notes = [ddot.check(problem, flow={"AB": amount}).to_dict()["notes"] for amount in (1, 2)]
+    assert ["as shares" in " ".join(each) for each in notes] == [True, False]
+    with pytest.raises(ddot.Unavailable, match=r"it is infeasible: .*capacit"):
+        ddot.check(ddot.GraphProblem(arcs=[("A", "B", 1, 1)], **ends), flow={"AB": 2})
