@@ -1,5 +1,6 @@
 """Shared fixtures. The reference problems are in tests/cases."""
 
+import signal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,6 +9,9 @@ import pytest
 import ddot
 
 CASES = Path(__file__).parent / "cases"
+
+# A shell starts a background job with Ctrl-C ignored, and the tests of Ctrl-C would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
