@@ -95,6 +95,8 @@ CASES = [
     ),
     ("entropy", lambda: graph(entropy=2), -2 * math.log(math.exp(-0.5) + math.exp(-1.5)), 1),
 ]
+#: Where mass may not split, all of it has to take the arc without a capacity.
+UNSPLIT = {"capacities": 3}
 
 
 def test_each_feature_has_a_case():
@@ -124,7 +126,8 @@ def test_a_formulation_is_skipped_or_takes_the_feature_into_account(
         if formulation.relaxed and ignored > optimum:  # a lower bound may be weak, but not high
             assert found <= optimum + 1e-6, (name, solution)
         else:
-            assert abs(found - optimum) < abs(optimum - ignored) / 5, (name, solution)
+            wanted = optimum if formulation.splits_mass else UNSPLIT.get(feature, optimum)
+            assert abs(found - wanted) < abs(optimum - ignored) / 5, (name, solution)
         answered += 1
     assert answered >= 2
 
