@@ -16,6 +16,7 @@ from ddot_model.problem import Problem
 from ddot_model.structure.moves import Moves
 from ddot_model.values import Floats, normalised
 from formulations.core.run import Run
+from formulations.fitting.drifts import longest_shifts
 from formulations.fitting.effort import seconds_for_terms
 from formulations.fitting.ends import End
 from formulations.fitting.proportions import Sample, proportions
@@ -131,6 +132,11 @@ class Survey:
         widths = [np.where(each > 0, each, self._scales.states) for each in widths]
         samples = [self._sample(level, k) for k in (0, *range(graph.steps))]
         shapes = [proportions(samples[k], k > 0, own, self._rise) for k, own in enumerate(widths)]
+        if self._controls_shift:
+            # Moves that sit on a control's bound make that state look stiff, in their layer alone.
+            logs = np.log(shapes)
+            typical = np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
+            shapes = [np.exp(typical)] * len(shapes)
         return Plan(tuple(regions), tuple(map(self.space.matched, shapes)), widenings)
 
     def layout(self, plan: Plan, count: float) -> Layout:
@@ -194,6 +200,13 @@ class Survey:
                 / 2
             )
         return float(counts[work <= seconds].max(initial=0.0))
+
+    @cached_property
+    def _controls_shift(self) -> bool:
+        """Whether bounded controls just shift each of several states."""
+        problem, axes = self.problem, range(len(self.space.walls))
+        shifting = len(axes) > 1 and problem.actuation is not None
+        return shifting and all(longest_shifts(problem, axis) for axis in axes)
 
     @cached_property
     def _operations(self) -> dict[Moves, int]:
