@@ -11,7 +11,7 @@ from ddot_model.system import System
 from formulations.core.trajectories import Trajectories
 
 #: More neighbours would smooth more, but would also draw the curves' ends together.
-_CURVES, _NEIGHBOURS_FOR_A_STATE = 2_000, 10
+_CURVES, _NEIGHBOURS_FOR_A_STATE = 2_000, 25
 
 
 def smoothed(system: System, paths: Trajectories) -> Trajectories:

@@ -12,6 +12,12 @@ from formulations.solvers.multiscale import solver
 FREE = (-np.inf, np.inf)
 
 
+@pytest.fixture(autouse=True)
+def _no_clock(monkeypatch):
+    """A limit stops the rounds here. Whether the repair is then cut off must not hang on speed."""
+    monkeypatch.setattr("formulations.runtime.stopping.GRACE", 600.0)
+
+
 def solved(problem, formulation="flow-lp", **options):
     return ddot.solve(problem, formulation, solver="multiscale", **{"tol": 1e-9, **options})
 
