@@ -51,7 +51,8 @@ def dual_bound(network: Network, v: Values, rounded: bool) -> DualBound:
             elif (
                 isinstance(excess, Fraction)
                 and rounded
-                and excess <= min(most, ROUNDING * (math.fabs(here) + math.fabs(there)) + noise)
+                and excess <= most
+                and excess <= ROUNDING * (math.fabs(here) + math.fabs(there)) + noise
             ):
                 worst = max(worst, excess)
             else:
